@@ -1,0 +1,1 @@
+"""Types and array helpers that every other layer shares."""

@@ -1,0 +1,29 @@
+"""Exceptions and warnings."""
+
+
+class XpdiffError(Exception):
+    """The base of every exception that xpdiff raises."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The result is the best one found, but may miss `rtol`."""
+
+
+class InputError(XpdiffError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class InputTypeError(XpdiffError, TypeError):
+    """An argument is the wrong kind of object."""
+
+
+class MissingExtraError(XpdiffError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class SolveError(XpdiffError, ArithmeticError):
+    """A run has no meaningful result."""
+
+
+class TapeError(XpdiffError):
+    """A tape cannot be read, written or held in memory."""
