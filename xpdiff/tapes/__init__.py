@@ -1,0 +1,5 @@
+"""Where exact reverse mode keeps the iterates."""
+
+from xpdiff.tapes._memory import Memory
+
+__all__ = ["Memory"]
