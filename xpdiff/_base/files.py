@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,20 @@ def write_hdf5(path: Path, kind: str, version: int) -> Iterator[Any]:
     It is built in memory because HDF5 crashes the interpreter on a full disk, and leaves an
     unreadable file when killed. Python's own write fails with a plain `OSError`.
     """
-    h5py = require("h5py", "hdf5", "Writing HDF5")
     image = io.BytesIO()
-    with h5py.File(image, "w") as file:
+    with build_hdf5(image, kind, version) as file:
+        yield file
+    write_atomically(path, image.getvalue())
+
+
+@contextmanager
+def build_hdf5(image: io.BytesIO, kind: str, version: int) -> Iterator[Any]:
+    """Yield an empty `h5py.File` whose bytes are in `image` when the block ends."""
+    h5py = require("h5py", "hdf5", "Writing HDF5")
+    # The 1.10 layout has checksums on its metadata; the default one has none.
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs.update(format=kind, format_version=version)
         yield file
-    write_atomically(path, image.getbuffer())
 
 
 @contextmanager
@@ -59,3 +67,14 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    _sync_folder(path.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut. Windows and some network file systems cannot."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
