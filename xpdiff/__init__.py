@@ -1,7 +1,30 @@
 """Differentiate the solution of an optimisation problem."""
 
+from xpdiff import solvers, tapes, terms
+from xpdiff._api.backends import to_backend
+from xpdiff._api.functions import hypergradient, jacobian, jvp, solve, vjp
+from xpdiff._api.results import Derivative, Solution
 from xpdiff._base.errors import ConvergenceWarning, XpdiffError
+from xpdiff._sweeps.job import Exact, Inexact
+from xpdiff.terms._param import Param
 
 __version__ = "0.1.0"
 
-__all__ = ["ConvergenceWarning", "XpdiffError"]
+__all__ = [
+    "ConvergenceWarning",
+    "Derivative",
+    "Exact",
+    "Inexact",
+    "Param",
+    "Solution",
+    "XpdiffError",
+    "hypergradient",
+    "jacobian",
+    "jvp",
+    "solve",
+    "solvers",
+    "tapes",
+    "terms",
+    "to_backend",
+    "vjp",
+]

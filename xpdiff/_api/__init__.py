@@ -1,0 +1,1 @@
+"""The public functions: they check arguments, build a job, and dress its outcome."""

@@ -1,0 +1,169 @@
+"""Brings a problem, u and x0 together: every check that needs more than one of them."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xpdiff._base.arrays import Array, Arrays, Shape, to_host
+from xpdiff._base.errors import InputError, InputTypeError
+from xpdiff._base.inputs import Input, common_space, is_operator, is_sparse, take_array
+from xpdiff.terms._labels import merge_classes
+from xpdiff.terms._param import Param
+from xpdiff.terms._term import Binding, Term
+
+_BARE_NAME = "u"
+
+
+class Bound:
+    """A problem at one u, with the start of its solve.
+
+    Attributes:
+        outer: The outer loss at that u, if there is one.
+    """
+
+    def __init__(
+        self,
+        problem: Term,
+        u: Any,
+        x0: Any = None,
+        wrt: str | Iterable[str] | None = None,
+        outer: Term | None = None,
+    ) -> None:
+        check_term("problem", problem)
+        self.problem = problem
+        whole = problem if outer is None else problem + outer
+        values, bare = _take_u(whole, u)
+        start = None if x0 is None else take_array("x0", x0)
+        constants = [a for a in whole._arguments() if isinstance(a, Input)]
+        self._inputs = [*constants, *values.values(), *filter(None, [start])]
+        self.space = space = common_space(self._inputs)
+        with space.active():
+            binding = Binding(
+                space,
+                {name: space.asarray(value.array) for name, value in values.items()},
+                _wanted(wrt, list(values)),
+                bare,
+                any(leaf._intercept for leaf in problem._leaves()),
+                merge_classes(leaf._labels() for leaf in problem._leaves()),
+            )
+            self.binding = binding = replace(binding, shape=_infer_shape(problem, binding, start))
+            self.x0 = space.zeros(binding.shape)
+            if start:
+                self.x0 = self.x0 + space.asarray(start.array)
+            self.objective = problem._bind(binding)
+            self.outer = outer._bind(binding) if outer else None
+
+    def take_like(self, name: str, value: Any, shape: Shape) -> Array:
+        """Check a tangent or cotangent. It follows the run's dtype, and does not change it."""
+        taken = take_array(name, value)
+        common_space([Input("the problem", self.x0, pins_library=True), taken])
+        if taken.shape != shape:
+            raise InputError(f"{name} has shape {taken.shape}, but {shape} is needed.")
+        return self.space.asarray(taken.array)
+
+    def take_du(self, du: Any) -> Arrays:
+        """The wanted parts of a tangent, each as a batch of one."""
+        u, bare = self.binding.u, self.binding.bare
+        if isinstance(du, Mapping) == bare:
+            raise InputTypeError(f"du must be {'an array' if bare else 'a dict'}, as u is.")
+        parts = dict.fromkeys(u, du) if bare else du
+        return {
+            name: self.take_like(
+                "du" if bare else f"du[{name!r}]", parts[name], tuple(u[name].shape)
+            )[None, ...]
+            for name in self.binding.wanted
+        }
+
+    def like_u(self, parts: Arrays) -> Any:
+        return next(iter(parts.values())) if self.binding.bare else parts
+
+    def digests(self) -> dict[str, str]:
+        """What tells this run's tape from another's."""
+        u = self.binding.u
+        return {
+            "data": digest(self.problem),
+            "u": digest([(name, u[name]) for name in sorted(u)]),
+            "start": digest(self.x0),
+        }
+
+
+def check_term(name: str, value: object) -> None:
+    if not isinstance(value, Term):
+        hint = " Wrap a function in terms.from_function." if callable(value) else ""
+        raise InputTypeError(f"{name} must be built from xpdiff.terms, not {value!r:.60}.{hint}")
+
+
+def _take_u(term: Term, u: Any) -> tuple[dict[str, Input], bool]:
+    """u by name, and whether it was given bare."""
+    names = list(dict.fromkeys(a.name for a in term._arguments() if isinstance(a, Param)))
+    reads_all = any(leaf._reads_all_of_u for leaf in term._leaves())
+    if u is None and not names:
+        return {}, True
+    if u is None or isinstance(u, Mapping):
+        given = dict(u or {})
+        missing = [name for name in names if name not in given]
+        unknown = [] if reads_all else [name for name in given if name not in names]
+        faults = [f"lacks {missing}"] * bool(missing) + [f"has the unknown {unknown}"] * bool(
+            unknown
+        )
+        if faults:
+            raise InputError(f"u {' and '.join(faults)}. The problem's parameters are {names}.")
+        return {name: take_array(f"u[{name!r}]", value) for name, value in given.items()}, False
+    if len(names) > 1:
+        raise InputError(f"The problem has the parameters {names}, so u must be a dict of them.")
+    if not names and not reads_all:
+        raise InputError('u was given, but the problem has no parameter. Mark one with Param("u").')
+    return {names[0] if names else _BARE_NAME: take_array("u", u)}, True
+
+
+def _wanted(wrt: str | Iterable[str] | None, names: list[str]) -> tuple[str, ...]:
+    if wrt is None:
+        return tuple(names)
+    chosen = [wrt] if isinstance(wrt, str) else list(wrt)
+    if unknown := [name for name in chosen if name not in names]:
+        raise InputError(f"The parameters are {names}, so {unknown} cannot be differentiated.")
+    return tuple(name for name in names if name in chosen)
+
+
+def _infer_shape(problem: Term, binding: Binding, start: Input | None) -> Shape:
+    if start and start.shape:
+        return start.shape
+    shapes = [leaf._shape(binding) for leaf in problem._leaves()]
+    known = [shape for shape in shapes if shape is not None]
+    if not known and not start:
+        raise InputError("No term of the problem fixes the shape of x, so pass x0.")
+    # A scalar fits any shape.
+    return next(filter(None, known), ())
+
+
+def digest(value: Any) -> str:
+    """A hash of the numbers and settings in `value`. Functions and operators count by type."""
+    hasher = hashlib.sha256()
+    for piece in _pieces(value):
+        hasher.update(piece)
+    return hasher.hexdigest()
+
+
+def _pieces(value: Any) -> Iterator[Any]:
+    if isinstance(value, Input):
+        yield from _pieces(value.array)
+    elif is_sparse(value):
+        yield from _pieces([value.shape, value.data, value.indices, value.indptr])
+    elif hasattr(value, "__dlpack__"):
+        host = np.atleast_1d(to_host(value))
+        yield f"{host.dtype.str}{host.shape}".encode()
+        rows = max(1, 2**22 * len(host) // max(host.nbytes, 1))
+        yield from (host[i : i + rows].tobytes() for i in range(0, len(host), rows))
+    elif isinstance(value, list | tuple):
+        for part in value:
+            yield from _pieces(part)
+    elif value is None or isinstance(value, str | int | float):
+        yield f"{value!r};".encode()
+    elif callable(value) or is_operator(value) or getattr(value, "_reads_all_of_u", False):
+        yield b"opaque;"
+    else:
+        yield type(value).__name__.encode()
+        yield from _pieces(sorted(getattr(value, "__dict__", {}).items()))

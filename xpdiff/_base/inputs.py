@@ -1,0 +1,189 @@
+"""The user's arrays: checked once, then brought into one space."""
+
+import math
+import numbers
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from xpdiff._base.arrays import Array, Space, namespace, to_host
+from xpdiff._base.errors import InputError, InputTypeError
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """An array, sparse matrix or operator, with the name that errors call it by.
+
+    Lists and Python numbers adapt to the other inputs. An array pins the run's library and
+    device, and a floating one its dtype too.
+    """
+
+    name: str
+    array: Array
+    pins_library: bool = False
+    pins_dtype: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
+
+    @property
+    def entries(self) -> Array:
+        """The stored numbers, as a dense array."""
+        return self.array.data if is_sparse(self.array) else self.array
+
+
+def is_sparse(value: Any) -> bool:
+    # If the module is not loaded, the value cannot be one of its matrices.
+    modules = map(sys.modules.get, ("scipy.sparse", "cupyx.scipy.sparse"))
+    return any(module is not None and module.issparse(value) for module in modules)
+
+
+def is_operator(value: Any) -> bool:
+    return hasattr(value, "matvec") and not hasattr(value, "iloc") and not is_sparse(value)
+
+
+def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
+    """Check that `value` holds real, finite numbers."""
+    if compat.is_dask_array(value):
+        raise InputTypeError(
+            f"{name} is a Dask array, over which a solver's loop is very slow. "
+            f"Pass {name}.compute() if it fits in memory."
+        )
+    if is_sparse(value) or (compat.is_torch_array(value) and "sparse" in str(value.layout)):
+        raise InputTypeError(
+            f"{name} is sparse. Only a data matrix may be, and only as a SciPy or CuPy matrix."
+        )
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Fill or drop them.")
+    is_array = compat.is_array_api_obj(value) and not isinstance(value, np.generic)
+    if compat.is_torch_array(value):
+        array = value.detach()
+    elif is_array and not isinstance(value, np.ndarray):
+        array = value
+    else:
+        array = _host_numbers(name, value)
+    pins = is_array or hasattr(value, "iloc") or isinstance(value, np.float32)
+    if 0 in array.shape:
+        raise InputError(f"{name} is empty: its shape is {tuple(array.shape)}.")
+    floating = _check_dtype(name, array)
+    if floating:
+        _check_finite(name, array, allow_infinite)
+    return Input(name, array, is_array, pins and floating)
+
+
+def take_matrix(name: str, value: Any) -> Input:
+    """Check a data matrix: dense, sparse, a data frame, or an operator."""
+    if hasattr(value, "iloc") and hasattr(value, "sparse"):
+        value = value.sparse.to_coo()
+    if is_sparse(value):
+        matrix = value.tocsr()
+        floating = _check_dtype(name, matrix.data)
+        if floating and matrix.data.size:
+            _check_finite(f"{name}'s stored data", matrix.data, allow_infinite=False)
+        taken = Input(name, matrix, True, floating)
+    elif is_operator(value):
+        for needed in ("rmatvec", "shape"):
+            if not hasattr(value, needed):
+                raise InputTypeError(f"{name} has matvec but no {needed}; an operator needs both.")
+        taken = Input(name, value)
+    else:
+        taken = take_array(name, value)
+    if len(taken.shape) != 2 or 0 in taken.shape:
+        raise InputError(
+            f"{name} must be a matrix with one row a sample, but its shape is {taken.shape}. "
+            f"For a single feature, pass {name}.reshape(-1, 1)."
+        )
+    return taken
+
+
+def _host_numbers(name: str, value: Any) -> Array:
+    try:
+        if hasattr(value, "iloc") and (array := value.to_numpy()).dtype == object:
+            return value.to_numpy(dtype=float, na_value=math.nan)
+        array = np.asarray(value)
+        if array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
+            return array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise InputTypeError(f"{name} must hold numbers, but it is {value!r:.60}.")
+    return array
+
+
+def _check_dtype(name: str, array: Array) -> bool:
+    """Return whether `array` is floating."""
+    xp = namespace(array)
+    if xp.isdtype(array.dtype, ("bool", "integral")):
+        return False
+    if array.dtype not in (xp.float32, xp.float64):
+        raise InputTypeError(f"{name} has dtype {array.dtype}; use float32 or float64.")
+    return True
+
+
+def _check_finite(name: str, array: Array, allow_infinite: bool) -> None:
+    xp = namespace(array)
+    with np.errstate(all="ignore"):
+        # One pass with no temporary settles nearly every case.
+        if math.isfinite(float(xp.sum(array))):
+            return
+    host = to_host(array)
+    bad = np.isnan(host) if allow_infinite else ~np.isfinite(host)
+    if bad.any():
+        index = tuple(map(int, np.argwhere(np.atleast_1d(bad))[0]))[: host.ndim]
+        where = f" at {list(index)}" if index else ""
+        raise InputError(f"{name} is not finite: it holds {host[index]}{where}.")
+
+
+def common_space(inputs: Iterable[Input]) -> Space:
+    """The one library and device of all `inputs`, with the widest of their floating dtypes."""
+    inputs = list(inputs)
+    pinned = [each for each in inputs if each.pins_library]
+    home = Space.of(pinned[0].entries if pinned else np.zeros(()))
+    for other in pinned[1:]:
+        there = Space.of(other.entries)
+        if there.xp is not home.xp or there.device != home.device:
+            raise InputError(
+                f"{pinned[0].name} is {_whereabouts(home)}, but {other.name} is "
+                f"{_whereabouts(there)}. Put all inputs on one library and device, "
+                "for example with xpdiff.to_backend."
+            )
+    xp = home.xp
+    bits = {
+        namespace(each.entries).finfo(each.entries.dtype).bits for each in inputs if each.pins_dtype
+    }
+    if bits:
+        return Space(xp, xp.float64 if 64 in bits else xp.float32, home.device)
+    defaults = xp.__array_namespace_info__().default_dtypes(device=home.device)
+    return Space(xp, defaults["real floating"], home.device)
+
+
+def _whereabouts(space: Space) -> str:
+    library = space.xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
+    return f"a {library} array on {space.device}"
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputTypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise InputError(f"{name} must be at least {least}, not {value}.")
+
+
+def take_number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """`value` as a Python float in (low, high), or in [low, high) if `closed`."""
+    if isinstance(value, bool | str) or not hasattr(value, "__float__"):
+        raise InputTypeError(f"{name} must be a number, not {value!r}.")
+    if math.prod(getattr(value, "shape", ())) != 1:
+        raise InputTypeError(f"{name} must be one number, not an array of shape {value.shape}.")
+    number = float(value)
+    if not (low < number < high or (closed and number == low)):
+        bracket = "[" if closed else "("
+        raise InputError(f"{name} must lie in {bracket}{low:g}, {high:g}), not {number:g}.")
+    return number

@@ -1,0 +1,103 @@
+"""Approximate and exact inverses of a Hessian."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from xpdiff._base.arrays import Array, Operator, Shape, Space
+
+Defect: TypeAlias = Literal["singular", "indefinite"]
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """A symmetric positive definite M ≈ H⁻¹.
+
+    Attributes:
+        apply: Multiplies a batch by M.
+        floor: A lower bound on the eigenvalues of M H, or 0.
+        condition: By how much M amplifies round-off, beyond rescaling each coordinate.
+        defect: What kept the matrix behind M from being positive definite.
+    """
+
+    apply: Operator
+    floor: float = 0.0
+    condition: float = 1.0
+    defect: Defect | None = None
+
+
+def invert_diagonal(space: Space, diagonal: Array, convexity: float) -> Preconditioner:
+    """Jacobi's preconditioner."""
+    diagonal = _positive(space, diagonal)
+    inverse = 1 / diagonal
+    floor = max(convexity, 0.0) / float(space.xp.max(diagonal))
+    return Preconditioner(lambda v: inverse * v, floor)
+
+
+def invert_matrix(space: Space, matrix: Array) -> Preconditioner:
+    """Invert a symmetric matrix over the flattened x; a defective one is first made definite."""
+    xp, size = space.xp, matrix.shape[0]
+    # Cholesky's accuracy depends on the condition after this scaling, not before it.
+    scale = 1 / xp.sqrt(_positive(space, xp.abs(xp.linalg.diagonal(matrix))))
+    scaled = matrix * scale * scale[:, None]
+    defect = None
+    root = _inverse_cholesky(space, scaled)
+    condition = math.inf if root is None else space.norm(root) ** 2
+    if not condition * space.eps < 0.05:
+        root, condition, defect = _inverse_root(space, scaled)
+    root = root * scale
+    inverse = root.T @ root
+
+    def apply(v: Array) -> Array:
+        return xp.reshape(xp.reshape(v, (-1, size)) @ inverse, v.shape)
+
+    return Preconditioner(apply, 0.0 if defect else 1.0, condition, defect)
+
+
+def _inverse_cholesky(space: Space, matrix: Array) -> Array | None:
+    try:
+        # JAX and CuPy return NaN where the other libraries raise.
+        return space.xp.linalg.inv(space.xp.linalg.cholesky(matrix))
+    except (ValueError, RuntimeError):
+        return None
+
+
+def _inverse_root(space: Space, matrix: Array) -> tuple[Array, float, Defect | None]:
+    """R with Rᵀ R = |matrix|⁻¹, the condition number, and the defect."""
+    xp = space.xp
+    if not math.isfinite(space.norm(matrix)):
+        return space.eye(matrix.shape[0]), math.inf, "singular"
+    values, vectors = xp.linalg.eigh(matrix)
+    lowest, largest = float(values[0]), float(xp.max(xp.abs(values))) or 1.0
+    noise = 4 * space.eps * largest
+    sizes = xp.abs(values)
+    # A step along a flat direction is all round-off, so it must stay short.
+    sizes = xp.where(sizes > noise, sizes, xp.full_like(sizes, math.sqrt(space.eps) * largest))
+    root = (vectors / xp.sqrt(sizes)).T
+    if lowest > noise:
+        return root, largest / lowest, None
+    return root, math.inf, "indefinite" if lowest < -100 * noise else "singular"
+
+
+def _positive(space: Space, diagonal: Array) -> Array:
+    """Give coordinates with no curvature the scale of the stiffest one."""
+    xp = space.xp
+    largest = float(xp.max(diagonal))
+    usable = diagonal > float(xp.finfo(space.dtype).smallest_normal)
+    return xp.where(usable, diagonal, xp.full_like(diagonal, largest if largest > 0 else 1.0))
+
+
+def estimate_diagonal(space: Space, hvp: Operator, shape: Shape) -> Array:
+    """Find the scale of each coordinate from products alone, by Ruiz's equilibration."""
+    xp = space.xp
+    diagonal = space.ones(shape)
+    for seed in range(4):
+        scale = 1 / xp.sqrt(diagonal)
+        rows = scale * hvp(scale * xp.sign(space.noise((4, *shape), seed)))
+        row_norms = _positive(space, xp.sqrt(xp.mean(rows * rows, axis=0)))
+        logs = xp.log(row_norms)
+        # A spread this small is the probes' own noise, and would only spoil the condition.
+        if float(xp.std(logs)) < 0.7 and float(xp.max(xp.abs(logs - xp.mean(logs)))) < 5:
+            return diagonal * xp.mean(row_norms)
+        diagonal = diagonal * row_norms
+    return diagonal

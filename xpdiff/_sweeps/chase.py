@@ -1,0 +1,176 @@
+"""Runs any solver and mode to `rtol`.
+
+A small residual or a short step says little about the error. So once x has nearly settled,
+`refine` computes a reference from there, and the run goes on until it agrees with that.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from xpdiff._base.arrays import Array, Arrays
+from xpdiff._sweeps.job import Inexact, Job, Leg, Outcome, Status, distance, size
+from xpdiff._sweeps.refine import Verdict, refine
+from xpdiff._sweeps.sweeps import Descent, ExactForward, ExactReverse, InexactSweep, Run
+from xpdiff.solvers._first_order import Rule
+from xpdiff.solvers._supervisor import refuse_unstable
+
+_MOST_STEPS = 100_000
+
+
+def reference_for(job: Job, x: Array, rtol: float, *, frozen: bool = False) -> Verdict:
+    return refine(replace(job, x0=x, rtol=rtol, max_steps=None, watch=None), frozen=frozen)
+
+
+def start_inexact(job: Job, run: Run) -> InexactSweep:
+    assert isinstance(job.mode, Inexact)
+    assert job.question is not None
+    solver = job.mode.solver
+    method = solver._linear(run.point) if solver else run.linear()
+    return InexactSweep(job, job.question, run.point, method)
+
+
+class _Progress:
+    """Says when to look at a run, and whether it has stopped gaining."""
+
+    def __init__(self, job: Job, rule: Rule | None) -> None:
+        self._most = job.max_steps or _MOST_STEPS
+        self._stride = 8 if rule else 1
+        # Momentum makes the error swing, over about 1 / (1 − β) steps.
+        self._patience = 20 + 20 / (1 - rule.momentum) if rule else 10
+        self._least: dict[str, float] = {}
+        self._steps = self._gained_at = 0
+
+    def __iter__(self) -> Iterator[int]:
+        while True:
+            self._steps = min(self._most, self._steps + max(self._stride, self._steps // 10))
+            yield self._steps
+
+    def note(self, measure: str, value: float) -> None:
+        if value < self._least.get(measure, math.inf) * (1 - 1e-9):
+            self._least[measure], self._gained_at = value, self._steps
+
+    @property
+    def is_spent(self) -> bool:
+        return self._steps == self._most
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._steps >= 2 * self._gained_at + self._patience
+
+    @property
+    def is_over(self) -> bool:
+        return self.is_spent or self.is_stuck
+
+
+class _Target:
+    """A reference, and how close to it a value must come."""
+
+    def __init__(self, job: Job, reference: Verdict) -> None:
+        self._space, self._rtol, self.reference = job.objective.space, job.rtol, reference
+        self.goal = job.rtol * size(self._space, reference.best.value)
+
+    def error(self, value: Arrays) -> float:
+        if self.reference.is_zero:
+            # A zero has no relative error, so the largest value on the way sets the scale.
+            scale = self._rtol * size(self._space, value)
+            self.goal = max(self.goal, scale, 3 * self.reference.error)
+        return distance(self._space, value, self.reference.best.value) + self.reference.error
+
+    def status(self, error: float, progress: _Progress) -> Status | None:
+        """How the run ends at this error, or None if it should go on."""
+        status = self.reference.status
+        if error <= self.goal or (self.reference.is_zero and progress.is_stuck):
+            return status if status == "singular Hessian" else "converged"
+        if status != "converged" and self.goal < self.reference.error > error / 2:
+            return status
+        if progress.is_over:
+            return "precision stall" if progress.is_stuck else "budget spent"
+        return None
+
+
+def chase(run: Run) -> Outcome:
+    """Advance `run` until what its job asks for is within `rtol`."""
+    job, space = run.job, run.job.objective.space
+    progress = _Progress(job, run.rule if isinstance(run, Descent) else None)
+    checks = iter(progress)
+    _settle(run, progress, checks)
+    target = _Target(job, reference_for(job, run.point.x, job.rtol / 20))
+    x_star = target.reference.best.point.x
+    x_goal = job.rtol * max(space.norm(x_star), space.eps * space.norm(job.x0))
+    x_goal, next_try = max(x_goal, job.rtol * math.sqrt(space.eps) * space.norm(job.x0)), 0
+    while True:
+        x_error = space.norm(run.point.x - x_star)
+        progress.note("x", x_error)
+        if progress.is_over or (x_error <= x_goal and run.steps >= next_try):
+            value = _preview(run)
+            error = target.error(value)
+            progress.note("derivative", error)
+            is_inexact = job.question and isinstance(job.mode, Inexact)
+            # An inexact derivative needs the other half of the goal for its own steps.
+            if status := target.status(2 * error if is_inexact else error, progress):
+                break
+            if is_inexact:
+                x_goal = x_error * min(0.3, 0.25 * target.goal / error)
+            # Each try walks the whole tape, so tries must grow further apart.
+            next_try = 3 * run.steps // 2 if isinstance(run, ExactReverse) else 0
+        run.advance(next(checks))
+        progress.note("residual", run.residual)
+
+    if status != "converged" and isinstance(run, Descent):
+        status = _diagnose(run, target.reference, status)
+    solve = leg = Leg(run.solver, run.steps, status)
+    if is_inexact:
+        floor = 0.0 if status == "converged" else 1.1 * error
+        value, leg, error = chase_derivative(job, run, target.reference, max(floor, target.goal))
+        if error > target.goal and status != "converged":
+            leg = replace(leg, status=status)
+        solve = replace(solve, status="converged") if error <= target.goal else solve
+    return Outcome(run.point, solve, leg, value, error)
+
+
+def _settle(run: Run, progress: _Progress, checks: Iterator[int]) -> None:
+    """Advance until x barely moves, so that Newton's method from there finds the same x*."""
+    job, space = run.job, run.job.objective.space
+    while True:
+        previous = run.point.x
+        run.advance(next(checks))
+        progress.note("residual", run.residual)
+        scale = max(space.norm(run.point.x), space.norm(job.x0))
+        if progress.is_over or space.norm(run.point.x - previous) <= 1e-3 * scale:
+            return
+
+
+def _preview(run: Run) -> Arrays:
+    """The result at the current x; for an inexact mode, the limit of its recursion there."""
+    if isinstance(run, ExactForward | ExactReverse):
+        return run.derivative()
+    if run.job.question is None:
+        return {"x": run.point.x}
+    return reference_for(run.job, run.point.x, run.job.rtol / 20, frozen=True).best.value
+
+
+def _diagnose(run: Descent, reference: Verdict, status: Status) -> Status:
+    refuse_unstable(run.rule, reference.best.point)
+    return (
+        "cycling"
+        if status == "precision stall" and run.supervisor.is_cycling(run.state)
+        else status
+    )
+
+
+def chase_derivative(
+    job: Job, run: Run, reference: Verdict, goal: float = 0.0
+) -> tuple[Arrays, Leg, float]:
+    """Run the inexact recursion at the run's x until it is within `rtol`, or within `goal`."""
+    sweep = start_inexact(job, run)
+    progress, target = _Progress(job, sweep.method.rule), _Target(job, reference)
+    target.goal = max(target.goal, goal)
+    checks, status = iter(progress), None
+    while status is None:
+        sweep.advance(next(checks))
+        value = sweep.derivative()
+        error = target.error(value)
+        progress.note("derivative", error)
+        status = target.status(error, progress)
+    return value, Leg(sweep.method.solver, sweep.steps, status), error

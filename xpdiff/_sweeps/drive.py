@@ -1,0 +1,121 @@
+"""Picks the sweep for a job, and runs it for a fixed number of steps or to `rtol`."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+
+from xpdiff._base.arrays import Arrays
+from xpdiff._base.errors import SolveError
+from xpdiff._base.objective import Linearisation
+from xpdiff._sweeps.chase import chase, chase_derivative, reference_for, start_inexact
+from xpdiff._sweeps.job import Exact, Inexact, Job, Leg, Outcome, distance, size
+from xpdiff._sweeps.questions import Forward, Reverse
+from xpdiff._sweeps.refine import Verdict, refine
+from xpdiff._sweeps.sweeps import AdaptiveRun, Descent, ExactForward, ExactReverse, Run
+from xpdiff.solvers import CG, Direct, NewtonCG
+from xpdiff.solvers._first_order import FirstOrder
+from xpdiff.solvers._inverse import Method
+from xpdiff.solvers._newton import non_finite_message
+from xpdiff.solvers._supervisor import Restart, Supervisor
+from xpdiff.tapes import Memory
+
+
+def drive(job: Job) -> Outcome:
+    mode = job.mode
+    if isinstance(mode, Inexact) and job.question and mode.steps is not None and job.steps is None:
+        # A fixed number of derivative steps leaves `rtol` only x to govern.
+        outcome = _with_run(replace(job, question=None), lambda run: _solve_first(job, run))
+    elif (method := _newton_method(job)) and job.steps is None:
+        outcome = _from_verdict(job, refine(job, method))
+    elif method and job.steps == 0 and job.question and _runs_to_rtol(job):
+        outcome = _from_verdict(job, refine(job, method, frozen=True))
+        outcome = replace(outcome, solve=Leg(job.solver, 0, "fixed steps"), error=None)
+    else:
+        outcome = _with_run(job, chase if job.steps is None else _run_fixed)
+    space = job.objective.space
+    if not math.isfinite(size(space, outcome.value) + job.objective.residual(outcome.point)):
+        raise SolveError(non_finite_message(at_start=not outcome.solve.steps))
+    return outcome
+
+
+def estimate_error(job: Job, point: Linearisation, value: Arrays) -> float:
+    """The distance of `value` from the derivative at the minimiser nearest to `point`."""
+    space = job.objective.space
+    reference = reference_for(job, point.x, 100 * space.eps)
+    return distance(space, value, reference.best.value) + reference.error
+
+
+def _newton_method(job: Job) -> Method | None:
+    """How `refine` would solve its linear systems, if the job is one for it."""
+    if not isinstance(job.solver, NewtonCG) or isinstance(job.mode, Exact):
+        return None
+    methods: dict[type, Method] = {CG: "iterative", Direct: "direct", NewtonCG: "auto"}
+    return methods.get(type(job.mode.solver or job.solver))
+
+
+def _runs_to_rtol(job: Job) -> bool:
+    return isinstance(job.mode, Inexact) and job.mode.steps is None and not job.steps
+
+
+def _from_verdict(job: Job, verdict: Verdict) -> Outcome:
+    guess = verdict.guess
+    linear = Direct() if verdict.is_direct else CG()
+    return Outcome(
+        guess.point,
+        Leg(job.solver, guess.steps, verdict.status),
+        Leg(linear, guess.linear_steps, verdict.status),
+        guess.value,
+        verdict.error,
+    )
+
+
+def _with_run(job: Job, finish: Callable[[Run], Outcome]) -> Outcome:
+    """Start the job's sweep and hand it to `finish`; start again whenever the solver backs off."""
+    if not isinstance(job.solver, FirstOrder):
+        return finish(AdaptiveRun(job))
+    question, mode = job.question, job.mode
+    start = job.objective.at(job.x0)
+    with ExitStack() as stack:
+        begin: Callable[[Supervisor], Run]
+        stored = None
+        if isinstance(mode, Exact) and isinstance(question, Reverse):
+            recording = stack.enter_context((mode.tape or Memory())._open(job.identity))
+            stored = recording.stored_settings()
+            begin = lambda supervisor: ExactReverse(job, supervisor, question, recording)  # noqa: E731
+        elif isinstance(mode, Exact) and isinstance(question, Forward):
+            begin = lambda supervisor: ExactForward(job, supervisor, question)  # noqa: E731
+        else:
+            begin = lambda supervisor: Descent(job, supervisor)  # noqa: E731
+        supervisor = Supervisor(job.solver, start, stored)
+        while True:
+            with suppress(Restart):
+                return finish(begin(supervisor))
+
+
+def _run_fixed(run: Run) -> Outcome:
+    job = run.job
+    assert job.steps is not None
+    run.advance(job.steps)
+    leg = Leg(run.solver, run.steps, "fixed steps")
+    if job.question is None:
+        return Outcome(run.point, leg, leg, {"x": run.point.x}, None)
+    if isinstance(run, ExactForward | ExactReverse):
+        return Outcome(run.point, leg, leg, run.derivative(), None)
+    if _runs_to_rtol(job):
+        local = reference_for(job, run.point.x, job.rtol / 20, frozen=True)
+        value, derivative_leg, _ = chase_derivative(job, run, local)
+        return Outcome(run.point, leg, derivative_leg, value, None)
+    return _inexact_steps(job, run, leg)
+
+
+def _solve_first(job: Job, run: Run) -> Outcome:
+    return _inexact_steps(job, run, chase(run).solve)
+
+
+def _inexact_steps(job: Job, run: Run, solve: Leg) -> Outcome:
+    assert isinstance(job.mode, Inexact)
+    sweep = start_inexact(job, run)
+    sweep.advance(run.steps if job.mode.steps is None else job.mode.steps)
+    leg = Leg(sweep.method.solver, sweep.steps, "fixed steps")
+    return Outcome(run.point, solve, leg, sweep.derivative(), None)

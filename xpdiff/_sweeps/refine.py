@@ -1,0 +1,226 @@
+"""Newton's method on x and on the derivative together, until a further round changes neither.
+
+The distance that one careful round moves a result estimates that result's error. This is the
+default method, and also the judge of every other.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from xpdiff._base.arrays import Array, Arrays
+from xpdiff._base.errors import SolveError
+from xpdiff._base.objective import Linearisation
+from xpdiff._sweeps.job import Job, Status, distance, size
+from xpdiff.solvers._inverse import Method
+from xpdiff.solvers._linear_systems import DEFECT_MESSAGES
+from xpdiff.solvers._newton import Move, Newton, non_finite_message
+
+_MOST_NEWTON_STEPS = 300
+_MOST_ROUNDS = 100
+# A careful solve may leave a fifth of the distance unseen.
+_MARGIN = 1.25
+# Beyond this, f need not be near its quadratic model, however loose `rtol` is.
+_LOOSEST_X = 1e-4
+_NOISE_SAMPLES = 5
+
+
+@dataclass(frozen=True)
+class Guess:
+    """An x and the derivative there. If none is asked for, `value` holds x."""
+
+    point: Linearisation
+    w: Array
+    value: Arrays
+    steps: int
+    linear_steps: int
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A judged guess.
+
+    Attributes:
+        error: The estimated distance of `guess.value` from the truth.
+        best: The better guess that it was judged by.
+        is_zero: Whether the truth is zero to working precision.
+    """
+
+    guess: Guess
+    best: Guess
+    error: float
+    status: Status
+    is_direct: bool
+    is_zero: bool = False
+
+
+def refine(job: Job, method: Method = "auto", *, frozen: bool = False) -> Verdict:
+    """Run to `job.rtol`. If `frozen`, x stays at x0 and only the derivative is refined."""
+    return _Refinement(job, method, frozen).run()
+
+
+class _Refinement:
+    def __init__(self, job: Job, method: Method, frozen: bool) -> None:
+        self.job, self.frozen, self.space = job, frozen, job.objective.space
+        self.newton = Newton(job.objective, job.x0, method)
+        self.inverse = self.newton.inverse
+        self.x_rtol = min(job.rtol, _LOOSEST_X)
+        self.most_steps = job.max_steps or _MOST_NEWTON_STEPS
+        self.steps = 0
+        self.defect = self.inverse.defect
+        if job.watch:
+            job.watch.solve(0, job.x0)
+
+    def run(self) -> Verdict:
+        guess = self._approach(None)
+        reduction, idle = 1.0, 0
+        least_move = least_change = math.inf
+        for _ in range(_MOST_ROUNDS):
+            move = (
+                Move(0.0, True, 0.0) if self.frozen else self.newton.move(reduction, careful=True)
+            )
+            gave_up = self.inverse.gave_up
+            better = self._answer(self.newton.point, guess, reduction, careful=True)
+            change = _MARGIN * distance(self.space, guess.value, better.value)
+            if not self.job.question:
+                change = max(change, _MARGIN * move.length)
+            x_excess = _over(_MARGIN * move.length, self.x_rtol * self.space.norm(better.point.x))
+            excess = max(x_excess, _over(change, self.job.rtol * size(self.space, better.value)))
+            if gave_up or self.inverse.gave_up:
+                return self._finish(guess, better, change, "budget spent")
+            if move.trusted and excess <= 1 and (verdict := self._accept(guess, better, change)):
+                return verdict
+            if self._is_spent(guess):
+                return self._finish(guess, better, change, "budget spent")
+
+            gained = move.length < 0.5 * least_move or change < 0.5 * least_change
+            idle = 0 if gained or not move.trusted else idle + 1
+            least_move, least_change = min(least_move, move.length), min(least_change, change)
+            guess = self._adopt(better)
+            if idle >= 2:
+                return self._stall(guess, max(change, 2 * self._noise(guess)))
+            if not move.trusted:
+                guess = self._approach(guess)
+                least_move = least_change = math.inf
+            reduction = min(1.0, 0.3 / max(excess * max(move.shrinkage, 0.1), 1e-30))
+        return self._finish(guess, guess, change, "budget spent")
+
+    def _approach(self, earlier: Guess | None) -> Guess:
+        """Take Newton steps until x should be good enough, then compute the derivative there."""
+        enough, previous = 0.0, math.inf
+        while not self.frozen and self.steps < self.most_steps:
+            move = self.newton.move(enough)
+            self._count_step(self.newton.point.x)
+            goal = 0.3 * self.x_rtol * self.space.norm(self.newton.point.x)
+            left = move.length * move.shrinkage
+            # Steps that no longer shrink are either round-off or in need of careful solves.
+            if move.trusted and (left <= goal or move.length > previous):
+                break
+            enough = 0.5 * goal / left if move.trusted else 0.0
+            previous = move.length if move.trusted else math.inf
+        point = self.newton.point
+        guess = self._answer(point, earlier, 0.1 * self.job.rtol, careful=False)
+        self.defect = self.inverse.inspect(point)
+        self._show(guess)
+        return replace(guess, steps=self.steps)
+
+    def _answer(
+        self, point: Linearisation, earlier: Guess | None, reduction: float, *, careful: bool
+    ) -> Guess:
+        """The derivative at `point`, as a correction of the earlier one."""
+        question, steps = self.job.question, self.steps + (not self.frozen)
+        if question is None:
+            return Guess(point, None, {"x": point.x}, steps, 0)
+        residual, spent = question.rhs(point), 0
+        if earlier:
+            residual, spent = residual + point.hvp(earlier.w), earlier.linear_steps
+        # The round that judges a guess is not a part of its budget.
+        budget = self.job.max_steps
+        budget = None if careful or budget is None else max(1, budget - spent)
+        before = self.inverse.steps
+        w = -self.inverse.solve(
+            point, residual, min(reduction, 0.3), careful=careful, most_steps=budget
+        )
+        w = earlier.w + w if earlier else w
+        value = question.read(point, w)
+        if not math.isfinite(size(self.space, value) + self.space.norm(w)):
+            raise SolveError(non_finite_message(at_start=False))
+        return Guess(point, w, value, steps, spent + self.inverse.steps - before)
+
+    def _adopt(self, guess: Guess) -> Guess:
+        if not self.frozen:
+            self._count_step(guess.point.x)
+        self._show(guess)
+        return guess
+
+    def _count_step(self, x: Array) -> None:
+        self.steps += 1
+        if self.job.watch:
+            self.job.watch.solve(self.steps, x)
+
+    def _show(self, guess: Guess) -> None:
+        if self.job.watch and self.job.question:
+            self.job.watch.derivative(guess.linear_steps, guess.value.copy)
+
+    def _is_spent(self, guess: Guess) -> bool:
+        return guess.steps >= self.most_steps or guess.linear_steps >= (
+            self.job.max_steps or math.inf
+        )
+
+    def _accept(self, guess: Guess, better: Guess, change: float) -> Verdict | None:
+        """Add round-off to the error. Near its level, two guesses may agree by chance."""
+        magnitude = size(self.space, better.value)
+        goal = self.job.rtol * magnitude
+        noise = 2 * self.space.eps * self.inverse.condition * magnitude
+        if not noise <= 1e-3 * goal:
+            noise = 2 * self._noise(better)
+        if change + noise <= goal:
+            return self._finish(guess, better, change + noise, "converged")
+        if noise > 0.5 * goal and not self._is_spent(guess):
+            return self._stall(self._adopt(better), noise)
+        return None
+
+    def _noise(self, guess: Guess) -> float:
+        """Measure round-off: nudge the last bits of x and w, correct them, and compare."""
+        space, objective = self.space, self.job.objective
+        spread = space.eps * size(space, guess.value)
+        for seed in range(_NOISE_SAMPLES):
+            point, nudged = guess.point, guess
+            if not self.frozen:
+                point = objective.at(self._nudge(point.x, seed))
+                step = self.inverse.solve(point, point.grad[None, ...], 0.1, careful=True)
+                point = objective.at(point.x - step[0, ...])
+            if guess.w is not None:
+                nudged = replace(guess, w=self._nudge(guess.w, seed))
+            sample = self._answer(point, nudged, 0.1, careful=True)
+            spread = max(spread, distance(space, sample.value, guess.value))
+        return spread
+
+    def _nudge(self, array: Array, seed: int) -> Array:
+        return array * (1 + 4 * self.space.eps * self.space.noise(array.shape, seed))
+
+    def _stall(self, guess: Guess, error: float) -> Verdict:
+        """Round-off now hides any gain. That may be within `rtol`, or all there is of a zero."""
+        magnitude = size(self.space, guess.value)
+        well_posed = self.inverse.condition * math.sqrt(self.space.eps) < 1
+        is_zero = well_posed and magnitude <= 3 * error
+        reached = is_zero or error <= self.job.rtol * magnitude
+        verdict = self._finish(guess, guess, error, "converged" if reached else "precision stall")
+        return replace(verdict, is_zero=is_zero)
+
+    def _finish(self, guess: Guess, best: Guess, error: float, status: Status) -> Verdict:
+        defect = self.defect or self.inverse.defect
+        magnitude = size(self.space, best.value)
+        if defect or status != "converged" or error > self.job.rtol * magnitude:
+            self.newton.check_for_escape()
+        if defect and self.job.objective.convexity > 0:
+            # H is definite, but not in this precision, so no estimate can be trusted.
+            error, status = max(error, magnitude), "precision stall"
+        elif defect and status != "budget spent":
+            if defect == "indefinite" or self.job.question:
+                raise SolveError(DEFECT_MESSAGES[defect])
+            status = "singular Hessian"
+        return Verdict(guess, best, error, status, self.inverse.is_direct, magnitude == 0)
+
+
+def _over(error: float, goal: float) -> float:
+    return error / goal if goal else (math.inf if error else 0.0)

@@ -1,0 +1,201 @@
+"""The three sweeps that make the paper's eight recursions, each for any `Rule`."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
+from xpdiff._base.arrays import Array, Arrays, add_by_name
+from xpdiff._base.errors import SolveError
+from xpdiff._base.objective import Linearisation
+from xpdiff._sweeps.job import Job
+from xpdiff._sweeps.questions import Forward, Question, Reverse
+from xpdiff.solvers._first_order import Rule
+from xpdiff.solvers._solver import LinearMethod
+from xpdiff.solvers._supervisor import SUSPECT_GROWTH, Supervisor, refuse_unstable
+from xpdiff.tapes._tape import Recording, Trajectory
+
+
+class Run(ABC):
+    """A solve under way.
+
+    Attributes:
+        point: The linearisation at the latest iterate.
+        residual: Its distance from the optimality condition.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.solver, self.steps = job, job.solver, 0
+        self.point = job.objective.at(job.x0)
+        self.residual = math.inf
+        if job.watch:
+            job.watch.solve(0, job.x0)
+
+    @abstractmethod
+    def advance(self, steps: int) -> None:
+        """Go on until `steps` steps have been taken in all."""
+
+    @abstractmethod
+    def linear(self) -> LinearMethod:
+        """The same solver, for an inexact derivative at the latest iterate."""
+
+
+class AdaptiveRun(Run):
+    """A solver that reads values back to choose each step, and so has no exact derivative."""
+
+    def __init__(self, job: Job) -> None:
+        self._stepper = job.solver._stepper(job.objective, job.x0)
+        super().__init__(job)
+
+    def advance(self, steps: int) -> None:
+        for step in range(self.steps + 1, steps + 1):
+            self._stepper.step()
+            if self.job.watch:
+                self.job.watch.solve(step, self._stepper.point.x)
+        self.steps, self.point = steps, self._stepper.point
+        self.residual = self.job.objective.residual(self.point)
+
+    def linear(self) -> LinearMethod:
+        return self._stepper.linear()
+
+
+class Descent(Run):
+    """(GD) and (HB). No value is read back to the host within a stretch of steps."""
+
+    def __init__(self, job: Job, supervisor: Supervisor) -> None:
+        super().__init__(job)
+        self.supervisor, self.solver, self.rule = supervisor, supervisor.solver, supervisor.rule
+        self.state = self.rule.start(job.x0)
+
+    def advance(self, steps: int) -> None:
+        objective = self.job.objective
+        self._sweep(range(self.steps + 1, steps + 1))
+        self.steps, self.point = steps, objective.at(self.state[0])
+        self.residual = objective.residual(self.point)
+        self.supervisor.check(self.state, steps, self.point, self.residual)
+
+    def _sweep(self, steps: range) -> None:
+        rule, objective, watch = self.rule, self.job.objective, self.job.watch
+        for step in steps:
+            self.state = rule.iterate(objective, self.state)
+            if watch:
+                watch.solve(step, self.state[0])
+
+    def linear(self) -> LinearMethod:
+        return self.supervisor.solver._linear_with(self.point, self.rule.precondition)
+
+
+class ExactForward(Descent):
+    """(GD-F) and (HB-F): the same update, applied to a tangent beside the iterate."""
+
+    def __init__(self, job: Job, supervisor: Supervisor, question: Forward) -> None:
+        super().__init__(job, supervisor)
+        self._question = question
+        seeds = next(iter(question.du.values())).shape[0]
+        self._tangent = self.rule.start(job.objective.space.zeros((seeds, *job.objective.shape)))
+        if job.watch:
+            job.watch.derivative(0, self._read)
+
+    def _sweep(self, steps: range) -> None:
+        rule, objective, watch = self.rule, self.job.objective, self.job.watch
+        for step in steps:
+            point = objective.at(rule.probe(self.state))
+            moved = point.hvp(rule.probe(self._tangent)) + self._question.rhs(point)
+            self.state = rule.advance(self.state, rule.descent(point.gradient()))
+            self._tangent = rule.advance(self._tangent, rule.descent(moved))
+            if watch:
+                watch.solve(step, self.state[0])
+                watch.derivative(step, self._read)
+
+    def _read(self) -> Arrays:
+        return {"x": self._tangent[0]}
+
+    def derivative(self) -> Arrays:
+        rhs = self._question.rhs(self.point)
+        _refuse_growth(self.rule, self.point, rhs, self.point.hvp(self._tangent[0]) + rhs)
+        return self._read()
+
+
+class ExactReverse(Descent):
+    """(GD-R) and (HB-R): the transposed update, walking a tape backwards."""
+
+    def __init__(
+        self, job: Job, supervisor: Supervisor, question: Reverse, recording: Recording
+    ) -> None:
+        super().__init__(job, supervisor)
+        self._question, self._recording = question, recording
+        step = partial(self.rule.iterate, job.objective)
+        observe = job.watch.solve if job.watch else lambda step, x: None
+        recording.begin(
+            Trajectory(
+                job.objective.space, self.state, step, observe, supervisor.settings, job.steps
+            )
+        )
+
+    def _sweep(self, steps: range) -> None:
+        self.state = self._recording.advance(steps.stop - 1)
+
+    def derivative(self) -> Arrays:
+        rule, objective, watch = self.rule, self.job.objective, self.job.watch
+        r, u_bar = self._question.rhs(self.point), self._question.offset(self.point.x)
+        adjoint = (r, *rule.start(objective.space.zeros(r.shape))[1:])
+        if watch:
+            watch.derivative(0, u_bar.copy)
+        for step, state in enumerate(self._recording.backwards(), 1):
+            point = objective.at(rule.probe(state))
+            gradient_bar = rule.descent(adjoint[0])
+            if objective.varies:
+                u_bar = add_by_name(u_bar, point.mixed_transpose(gradient_bar))
+            adjoint = rule.retreat(adjoint, point.hvp(gradient_bar))
+            if watch:
+                watch.derivative(step, u_bar.copy)
+        _refuse_growth(rule, self.point, r, adjoint[0])
+        return u_bar
+
+
+class InexactSweep:
+    """The ordinary loop from zero on w ↦ H w + rhs, with H and B frozen at the last iterate.
+
+    Forward, that is the paper's FI. In reverse, one Bᵀ at the end gives its RI at every finite
+    step, since H is symmetric.
+    """
+
+    def __init__(
+        self, job: Job, question: Question, point: Linearisation, method: LinearMethod
+    ) -> None:
+        self._question, self._point, self._watch = question, point, job.watch
+        self.method, self.steps = method, 0
+        self._rhs = question.rhs(point)
+        self._w = job.objective.space.zeros(self._rhs.shape)
+        self._iterates: Iterator[Array] = method.iterates(self._rhs)
+        if job.watch:
+            job.watch.derivative(0, self._read)
+
+    def advance(self, steps: int) -> None:
+        """Go on until `steps` steps have been taken in all, or the solver can gain no more."""
+        for w in islice(self._iterates, steps - self.steps):
+            self._w, self.steps = w, self.steps + 1
+            if self._watch:
+                self._watch.derivative(self.steps, self._read)
+
+    def _read(self) -> Arrays:
+        return self._question.read(self._point, self._w)
+
+    def derivative(self) -> Arrays:
+        if rule := self.method.rule:
+            _refuse_growth(rule, self._point, self._rhs, self._point.hvp(self._w) + self._rhs)
+        return self._read()
+
+
+def _refuse_growth(rule: Rule, point: Linearisation, before: Array, after: Array) -> None:
+    """A derivative can diverge while x does not, as when x starts at the answer."""
+    space = point.objective.space
+    size = space.norm(after)
+    if not size <= SUSPECT_GROWTH * space.norm(before):
+        refuse_unstable(rule, point)
+    if not math.isfinite(size):
+        raise SolveError(
+            "The derivative reached non-finite values. The Hessian may have negative curvature "
+            "at x, or a callable may return NaN: test it with check_problem."
+        )

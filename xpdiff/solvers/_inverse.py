@@ -1,0 +1,121 @@
+"""Solves with the Hessian, at the points of one run."""
+
+import math
+from typing import Literal
+
+from xpdiff._base.arrays import Array
+from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._base.preconditioners import Defect, Preconditioner, invert_diagonal, invert_matrix
+from xpdiff.solvers._krylov import ConjugateGradients
+
+Method = Literal["auto", "iterative", "direct"]
+
+_ALWAYS_DIRECT_SIZE = 100
+_MOST_DIRECT_SIZE = 2000
+# A careful solve goes on until its error is provably under this share of its result.
+_CAREFUL_SHARE = 0.2
+
+
+class InverseHessian:
+    """Applies H⁻¹: directly if x is small or CG proves slow, and by preconditioned CG otherwise.
+
+    Attributes:
+        steps: The products and direct solves made so far.
+        defect: What the latest point's Hessian has shown to be wrong with it.
+        gave_up: Whether the latest solve ran out of steps.
+    """
+
+    def __init__(self, objective: Objective, method: Method = "auto") -> None:
+        self._objective, self._space = objective, objective.space
+        small = objective.size <= _ALWAYS_DIRECT_SIZE
+        self.is_direct = method == "direct" or (method == "auto" and small)
+        self._may_turn_direct = method == "auto" and objective.size <= _MOST_DIRECT_SIZE
+        self._point: Linearisation | None = None
+        self.defect: Defect | None = None
+        self.steps = 0
+        self.gave_up = False
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the preconditioner, because the Hessian has changed much."""
+        self._preconditioner: Preconditioner | None = None
+        self._lowest, self._highest = math.inf, 0.0
+        self._probed = False
+
+    def preconditioner(self, point: Linearisation) -> Preconditioner:
+        if point is not self._point:
+            self._point, self.defect = point, None
+            if self.is_direct:
+                self.forget()
+        if self._preconditioner is None:
+            self._preconditioner = self._build(point)
+            self.defect = self._preconditioner.defect
+        return self._preconditioner
+
+    def _build(self, point: Linearisation) -> Preconditioner:
+        space, objective = self._space, self._objective
+        if self.is_direct:
+            return invert_matrix(space, point.hessian())
+        supplied = point.preconditioner(lambda: space.zeros(objective.shape))
+        return supplied or invert_diagonal(space, point.diagonal(), objective.convexity)
+
+    @property
+    def condition(self) -> float:
+        """An estimate of H's condition number, once its coordinates are scaled."""
+        own = self._preconditioner.condition if self._preconditioner else 1.0
+        return own * max(1.0, self._highest / self._lowest)
+
+    def solve(
+        self,
+        point: Linearisation,
+        rhs: Array,
+        reduction: float,
+        *,
+        careful: bool = False,
+        most_steps: int | None = None,
+    ) -> Array:
+        """H⁻¹ rhs, with the residual cut by `reduction`; a careful solve also bounds its error."""
+        preconditioner = self.preconditioner(point)
+        self.gave_up = False
+        if self.is_direct:
+            self.steps += 1
+            return preconditioner.apply(rhs)
+        size = self._objective.size
+        # Past this many products, forming the Hessian would have been cheaper.
+        affordable = (
+            max(40, size // 4) if self._may_turn_direct else max(2000, min(20 * size, 50_000))
+        )
+        limit = affordable if most_steps is None else min(affordable, most_steps)
+        cg = ConjugateGradients(self._space, point.hvp, preconditioner.apply, rhs, self._lowest)
+        while cg.can_go_on and not self._is_solved(cg, reduction, careful):
+            if cg.steps >= limit:
+                self.gave_up = True
+                break
+            cg.step()
+        self.steps += cg.steps
+        self._lowest, self._highest = cg.lowest, max(self._highest, cg.highest)
+        self.defect = self.defect or cg.defect
+        if self._may_turn_direct and (cg.defect or cg.steps >= affordable):
+            self.is_direct = True
+            self.forget()
+            return self.solve(point, rhs, reduction)
+        return cg.solution
+
+    def _is_solved(self, cg: ConjugateGradients, reduction: float, careful: bool) -> bool:
+        if cg.reduction > max(reduction, self._space.eps):
+            return False
+        return not careful or cg.relative_error(cg.lowest) <= _CAREFUL_SHARE
+
+    def inspect(self, point: Linearisation) -> Defect | None:
+        """Look for flat or negative directions that no right-hand side so far has excited."""
+        floor = self.preconditioner(point).floor
+        convex = self._objective.convexity >= 0
+        if not (self.is_direct or self._probed or (convex and floor > 1e-3 * self._lowest)):
+            objective = self._objective
+            # Equal parts in every direction, as the preconditioner measures them.
+            probe = self._space.noise((1, *objective.shape)) * self._space.xp.sqrt(
+                self._space.xp.abs(point.diagonal()) + self._space.eps**2
+            )
+            self.solve(point, probe, 0.02 / math.sqrt(objective.size))
+            self._probed = True
+        return self.defect

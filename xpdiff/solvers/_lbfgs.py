@@ -1,0 +1,68 @@
+"""Limited-memory BFGS."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from xpdiff._base.arrays import Array
+from xpdiff._base.inputs import check_count
+from xpdiff._base.objective import Linearisation, Objective
+from xpdiff.solvers._inverse import InverseHessian
+from xpdiff.solvers._line_search import search_line
+from xpdiff.solvers._linear_systems import CG
+from xpdiff.solvers._solver import LinearMethod, Solver, Stepper
+
+
+@dataclass(frozen=True)
+class LBFGS(Solver):
+    """L-BFGS, started from the terms' preconditioner at x0.
+
+    `Inexact()` continues with `CG`, which is what L-BFGS becomes on a quadratic.
+
+    Args:
+        memory: How many past steps shape the next.
+    """
+
+    memory: int = 10
+
+    def __post_init__(self) -> None:
+        check_count("memory", self.memory, 1)
+
+    def _stepper(self, objective: Objective, x0: Array) -> Stepper:
+        return _LBFGSStepper(objective.at(x0), self.memory)
+
+    def _linear(self, point: Linearisation) -> LinearMethod:
+        return CG()._linear(point)
+
+
+class _LBFGSStepper(Stepper):
+    def __init__(self, point: Linearisation, memory: int) -> None:
+        self.point, self._space = point, point.objective.space
+        inverse = InverseHessian(point.objective, "iterative")
+        self._precondition = inverse.preconditioner(point).apply
+        self._scale = 1.0
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
+
+    def step(self) -> None:
+        start, dot = self.point, self._space.dot
+        self.point = search_line(start, -self._inverse_times(start.grad), 0.7).point
+        moved, bent = self.point.x - start.x, self.point.grad - start.grad
+        curvature, stiffness = dot(moved, bent), dot(bent, self._precondition(bent[None, ...]))
+        if curvature > 0 and stiffness > 0:
+            self._pairs.append((moved, bent, curvature))
+            self._scale = curvature / stiffness
+        else:
+            self._pairs.clear()
+
+    def _inverse_times(self, v: Array) -> Array:
+        """The two-loop recursion."""
+        dot, shares = self._space.dot, []
+        for moved, bent, curvature in reversed(self._pairs):
+            shares.append(dot(moved, v) / curvature)
+            v = v - shares[-1] * bent
+        v = self._scale * self._precondition(v[None, ...])[0, ...]
+        for (moved, bent, curvature), share in zip(self._pairs, reversed(shares), strict=True):
+            v = v + (share - dot(bent, v) / curvature) * moved
+        return v
+
+    def linear(self) -> LinearMethod:
+        return CG()._linear(self.point)

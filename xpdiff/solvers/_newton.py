@@ -1,0 +1,130 @@
+"""Newton's method, with each step solved only as well as it deserves."""
+
+import math
+from dataclasses import dataclass
+
+from xpdiff._base.arrays import Array
+from xpdiff._base.errors import SolveError
+from xpdiff._base.objective import Linearisation, Objective
+from xpdiff.solvers._inverse import InverseHessian, Method
+from xpdiff.solvers._line_search import NO_MINIMISER, search_line
+from xpdiff.solvers._linear_systems import refinement
+from xpdiff.solvers._solver import LinearMethod, Solver, Stepper
+
+_LOOSEST = 0.3
+
+
+@dataclass(frozen=True)
+class NewtonCG(Solver):
+    """Newton's method with a line search: the default.
+
+    Each step is solved by CG under the terms' preconditioner, or directly if x is small.
+    """
+
+    def _stepper(self, objective: Objective, x0: Array) -> Stepper:
+        return Newton(objective, x0)
+
+    def _linear(self, point: Linearisation) -> LinearMethod:
+        return refinement(point, InverseHessian(point.objective))
+
+
+@dataclass(frozen=True)
+class Move:
+    """One Newton step.
+
+    Attributes:
+        length: The step's length, which estimates how far its start was from x*.
+        trusted: Whether f was quadratic along the step, as that estimate assumes.
+        shrinkage: The share of that distance which should be left at its end.
+    """
+
+    length: float
+    trusted: bool
+    shrinkage: float
+
+
+class Newton(Stepper):
+    def __init__(self, objective: Objective, x0: Array, method: Method = "auto") -> None:
+        self._objective, self._space = objective, objective.space
+        self.inverse = InverseHessian(objective, method)
+        self.point = self._start = objective.at(x0)
+        self._start_size = self._space.norm(x0)
+        self._forcing = _LOOSEST
+        self._first_decrement = 0.0
+        self._drift: Array | None = None
+
+    def step(self) -> None:
+        self.move()
+
+    def linear(self) -> LinearMethod:
+        return refinement(self.point, self.inverse)
+
+    def move(self, enough: float = 0.0, *, careful: bool = False) -> Move:
+        """Take a step. Its linear solve may stop once it has cut the residual by `enough`."""
+        space, start = self._space, self.point
+        if not math.isfinite(space.norm(start.grad)):
+            raise SolveError(non_finite_message(start is self._start))
+        forcing = min(_LOOSEST, max(self._forcing, enough))
+        rhs = -start.grad[None, ...]
+        direction = self.inverse.solve(start, rhs, forcing, careful=careful)[0, ...]
+        length = space.norm(direction)
+        if not math.isfinite(length):
+            raise SolveError(non_finite_message(start is self._start))
+        found = search_line(start, direction, 0.2)
+        self.point = found.point
+        size = space.norm(self.point.x)
+        misfit = found.misfit if found.misfit < 1 else 1.0
+        trusted = misfit < 0.1 or length <= 8 * space.eps * size or self._is_level(start, direction)
+        if not trusted or length > 0.1 * size:
+            self.inverse.forget()
+        if not trusted:
+            self._watch_for_escape(start, direction)
+        if 0 < size < math.sqrt(space.eps) * self._start_size:
+            self._try_origin()
+        solved_to = space.eps if self.inverse.is_direct else forcing
+        # The next step is shorter by `shrinkage`, and its misfit smaller by as much.
+        shrinkage = max(2 * misfit, solved_to)
+        self._forcing = min(_LOOSEST, max(misfit * shrinkage, forcing**2 / 10, space.eps))
+        return Move(max(1.0, found.t) * length, trusted, shrinkage)
+
+    def _is_level(self, start: Linearisation, direction: Array) -> bool:
+        """Whether the Hessian is the same at both ends, so that a misfit is only round-off."""
+        space = self._space
+        if space.norm(direction) > 0.05 * space.norm(start.x) and self._drift is None:
+            return False
+        end = self._objective.at(start.x + direction)
+        before, after = start.hvp(direction[None, ...]), end.hvp(direction[None, ...])
+        return space.norm(after - before) <= 0.05 * space.norm(before)
+
+    def _try_origin(self) -> None:
+        """No relative accuracy can be reached on the way to x* = 0, so test for it."""
+        self._start_size = 0.0
+        origin = self._objective.at(self._space.zeros(self._objective.shape))
+        if self._space.norm(origin.grad) == 0:
+            self.point = origin
+
+    def _watch_for_escape(self, start: Linearisation, direction: Array) -> None:
+        self._drift = direction
+        decrement = -self._space.dot(start.grad, direction)
+        self._first_decrement = self._first_decrement or decrement
+        if decrement < self._space.eps**2 * self._first_decrement:
+            self.check_for_escape()
+
+    def check_for_escape(self) -> None:
+        """Raise if x has been running outwards along a direction whose curvature vanishes."""
+        space, drift = self._space, self._drift
+        if drift is None or self._objective.convexity > 0:
+            return
+        before = space.dot(drift, self._start.hvp(drift[None, ...]))
+        now = space.dot(drift, self.point.hvp(drift[None, ...]))
+        outwards = space.dot(drift, self.point.x) > 1e-4 * space.dot(self.point.x, self.point.x)
+        if outwards and now < math.sqrt(space.eps) * before:
+            raise SolveError(NO_MINIMISER)
+
+
+def non_finite_message(at_start: bool) -> str:
+    where = "at x0" if at_start else "during the run"
+    return (
+        f"The problem's derivatives are not finite {where}. Start from an x0 inside f's domain, "
+        "rescale the data, or test your callables with check_problem."
+    )

@@ -1,0 +1,78 @@
+"""The paper's m and L, for a problem under a fixed preconditioner."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from xpdiff._base.arrays import Array, Operator
+from xpdiff._base.errors import InputError, SolveError
+from xpdiff._base.inputs import take_array
+from xpdiff._base.lanczos import extreme_eigenvalues
+from xpdiff._base.objective import Linearisation
+from xpdiff.solvers._inverse import InverseHessian
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """m and L: proven bounds, or estimates from one point."""
+
+    least: float
+    largest: float
+    proven: bool = False
+
+
+def local_spectrum(point: Linearisation, precondition: Operator | None) -> tuple[float, float]:
+    objective = point.objective
+    return extreme_eigenvalues(objective.space, point.hvp, objective.shape, precondition)
+
+
+def find_spectrum(point: Linearisation, precondition: Operator | None) -> Spectrum:
+    """Take each bound from the problem if it gives one, and from Lanczos if not."""
+    least, largest = (0.0, math.inf) if precondition else point.objective.bounds()
+    if least > 0 and largest < math.inf:
+        return Spectrum(least, largest, proven=True)
+    low, high = local_spectrum(point, precondition)
+    if math.isnan(high):
+        raise SolveError("The Hessian is not finite at x0. Start elsewhere, or check the problem.")
+    if not 0 < largest < math.inf:
+        # Lanczos approaches the top from below. With no curvature at all, any scale is a guess.
+        largest = 1.05 * max(high, -low) or 1.0
+    if not least > 0:
+        least = low if low > point.objective.space.eps * largest else 1e-3 * largest
+    return Spectrum(min(least, largest), largest)
+
+
+def bind_preconditioner(given: Any, point: Linearisation) -> Operator | None:
+    """The user's M ≈ H⁻¹, as a map on one array of x's shape or on a batch of them."""
+    if given is None:
+        return None
+    space, shape = point.objective.space, point.objective.shape
+    apply = _on_batches(given, point)
+    v, w = space.noise((1, *shape)), space.noise((1, *shape), seed=1)
+    image = apply(v)
+    asymmetry = abs(space.dot(image, w) - space.dot(v, apply(w)))
+    if not (space.dot(image, v) > 0 and asymmetry <= 1e-3 * space.norm(image) * space.norm(w)):
+        raise InputError("The preconditioner must be symmetric and positive definite.")
+    return lambda v: apply(v) if v.ndim > len(shape) else apply(v[None, ...])[0, ...]
+
+
+def _on_batches(given: Any, point: Linearisation) -> Operator:
+    objective = point.objective
+    space, xp = objective.space, objective.space.xp
+    if isinstance(given, str):
+        if given != "auto":
+            raise InputError(f'The only preconditioner with a name is "auto", not {given!r}.')
+        return InverseHessian(objective).preconditioner(point).apply
+    if callable(given):
+        return lambda batch: xp.stack([space.asarray(given(v)) for v in xp.unstack(batch)])
+    array: Array = space.asarray(take_array("preconditioner", given).array)
+    if tuple(array.shape) == objective.shape:
+        if not float(xp.min(array)) > 0:
+            raise InputError("A diagonal preconditioner must be positive everywhere.")
+        return lambda batch: array * batch
+    if tuple(array.shape) == (objective.size, objective.size):
+        return lambda batch: xp.reshape(space.rows(batch) @ array, batch.shape)
+    raise InputError(
+        f"The preconditioner has shape {tuple(array.shape)}. Give a diagonal of x's shape "
+        f"{objective.shape}, a matrix of shape {(objective.size, objective.size)}, or a function."
+    )

@@ -1,0 +1,134 @@
+"""Chooses a first-order solver's open settings, and answers for how its run goes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from xpdiff._base.errors import SolveError
+from xpdiff._base.objective import Linearisation
+from xpdiff.solvers._first_order import FirstOrder, Rule, State
+from xpdiff.solvers._newton import non_finite_message
+from xpdiff.solvers._spectrum import Spectrum, bind_preconditioner, find_spectrum, local_spectrum
+
+_MOST_RESTARTS = 16
+# Momentum alone can grow the residual for a while, so growth only prompts a look at the step.
+SUSPECT_GROWTH = 30.0
+
+
+class Restart(Exception):
+    """The settings have changed. The run starts again, since exact modes hold them constant."""
+
+
+class Supervisor:
+    """Looks at a run between stretches of steps, never within one.
+
+    Attributes:
+        solver: The settings in use, with nothing left open.
+        rule: Their update.
+    """
+
+    def __init__(
+        self, asked: FirstOrder, start: Linearisation, stored: Mapping[str, float] | None = None
+    ) -> None:
+        self._asked, self._start = asked, start
+        self._objective, self._space = start.objective, start.objective.space
+        self._first_residual = self._objective.residual(start)
+        if not math.isfinite(self._first_residual):
+            raise SolveError(non_finite_message(at_start=True))
+        self._precondition = bind_preconditioner(asked.preconditioner, start)
+        self._caution = self._restarts = 0
+        self._spectrum: Spectrum | None = None
+        if asked._is_open and stored and "least" in stored:
+            self._caution = int(stored["caution"])
+            self._spectrum = Spectrum(stored["least"], stored["largest"], bool(stored["proven"]))
+        elif asked._is_open:
+            self._spectrum = find_spectrum(start, self._precondition)
+        self._settle()
+
+    def _settle(self) -> None:
+        asked, spectrum = self._asked, self._spectrum
+        self.solver = asked._choose(spectrum, self._caution) if spectrum else asked
+        self.rule = self.solver._rule(self._precondition)
+        self._tolerated = SUSPECT_GROWTH * self._first_residual
+        self._next_review = 0
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """What a tape must store for a later call to arrive at the same rule."""
+        settings = {"step": self.rule.step, "momentum": self.rule.momentum}
+        if self._spectrum:
+            settings |= {key: float(value) for key, value in vars(self._spectrum).items()}
+            settings["caution"] = float(self._caution)
+        return settings
+
+    def check(self, state: State, steps: int, point: Linearisation, residual: float) -> None:
+        """Raise `Restart` after revising open settings, and `SolveError` if the run is lost."""
+        if not math.isfinite(residual):
+            if self._spectrum and self._asked.step is None:
+                self._restart(Spectrum(self._spectrum.least, 4 * self._spectrum.largest))
+            refuse_unstable(self.rule, self._start)
+            raise SolveError(
+                f"The run reached non-finite values within {steps} steps. The step may be too "
+                "long for the curvature on the way: shorten it, or leave it out."
+            )
+        if residual > self._tolerated:
+            self._review_spectrum(point)
+            refuse_unstable(self.rule, point)
+            self._tolerated = SUSPECT_GROWTH * residual
+        elif self._is_late(steps, residual):
+            self._next_review = 2 * steps
+            self._review_spectrum(point)
+            if self.is_cycling(state):
+                self._caution += 1
+                self._restart(self._spectrum)
+
+    def _is_late(self, steps: int, residual: float) -> bool:
+        """Whether open settings have fallen far behind the rate they were chosen for."""
+        if not self._spectrum or steps < self._next_review:
+            return False
+        rate = min(max(self.rule.rate(self._spectrum), 0.5), 1.0)
+        swing = 100 * math.sqrt(self._spectrum.largest / self._spectrum.least)
+        promised = swing * (1 + steps * (1 - rate)) * rate**steps
+        return promised < 0.01 and residual > max(promised, self._space.eps) * self._first_residual
+
+    def _review_spectrum(self, point: Linearisation) -> None:
+        """Restart if the curvature here lies well outside what was estimated."""
+        known = self._spectrum
+        if not known or known.proven:
+            return
+        least, largest = local_spectrum(point, self._precondition)
+        if largest > known.largest:
+            self._restart(replace(known, largest=min(1.5 * largest, 100 * known.largest)))
+        if self._space.eps * largest < least < known.least / 4:
+            self._restart(replace(known, least=least / 2))
+
+    def _restart(self, spectrum: Spectrum | None) -> None:
+        if self._restarts < _MOST_RESTARTS:
+            self._restarts += 1
+            self._spectrum, before = spectrum, self.rule
+            self._settle()
+            if (before.step, before.momentum) != (self.rule.step, self.rule.momentum):
+                raise Restart
+
+    def is_cycling(self, state: State) -> bool:
+        """Whether further steps from `state` travel far, and yet get nowhere."""
+        rule, space, first = self.rule, self._space, state[0]
+        steps, path = min(2000, 32 + int(4 / (1 - rule.momentum))), 0.0
+        for _ in range(steps):
+            previous = state[0]
+            state = rule.iterate(self._objective, state)
+            path += space.norm(state[0] - previous)
+        size = max(space.norm(first), math.sqrt(space.eps) * space.norm(self._start.x))
+        return (
+            path / steps > math.sqrt(space.eps) * size and space.norm(state[0] - first) < path / 4
+        )
+
+
+def refuse_unstable(rule: Rule, point: Linearisation) -> None:
+    """Raise if the step is too long for the curvature at `point`."""
+    _, largest = local_spectrum(point, rule.precondition)
+    if largest > 0 and rule.step >= (longest := rule.longest_step(largest)) * (1 - 1e-9):
+        raise SolveError(
+            f"The run diverged: step {rule.step:g} is too long. The stable range here is "
+            f"0 < step < {longest:.6g}. Shorten the step, or leave it out."
+        )

@@ -1,0 +1,101 @@
+"""Class labels of any type, coded the same way in every term of a run."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from xpdiff._base.arrays import Array, namespace, to_host
+from xpdiff._base.errors import InputError, InputTypeError
+from xpdiff._base.inputs import Input
+from xpdiff.terms._linear import LinearLoss
+from xpdiff.terms._param import Coefficient, Param
+from xpdiff.terms._term import Binding
+
+
+class Classifier(LinearLoss):
+    """A loss on class labels. It keeps each sample's index into its own distinct labels."""
+
+    _label_name = "y"
+
+    def _take_targets(self, y: Any) -> None:
+        name, rows = self._label_name, self._matrix.shape[0]
+        if isinstance(y, Param):
+            raise InputTypeError(f"{name} holds class labels, which have no derivative.")
+        is_array = compat.is_array_api_obj(y)
+        host = to_host(y) if is_array else np.asarray(y)
+        if host.shape not in ((rows,), (rows, 1)):
+            raise InputError(f"{name} has shape {host.shape}, but A has {rows} rows.")
+        try:
+            distinct, codes = np.unique(host.reshape(-1), return_inverse=True)
+        except TypeError as error:
+            raise InputError(f"{name} has missing labels, or labels of mixed types.") from error
+        self._distinct = tuple(distinct.tolist())
+        for label in self._distinct:
+            if label is None or (isinstance(label, float) and not np.isfinite(label)):
+                raise InputError(f"{name} is not finite: it holds {label}.")
+        on_device = is_array and host.dtype.kind in "biuf"
+        if on_device:
+            codes = namespace(y).asarray(codes, device=compat.device(y))
+        self._target = self._codes = Input(name, codes, pins_library=on_device)
+
+    def _labels(self) -> tuple[Any, ...]:
+        return self._distinct
+
+    def _class_indices(self, classes: tuple[Any, ...]) -> Array:
+        """Each sample's index into `classes`, on the host."""
+        position = {label: index for index, label in enumerate(classes)}
+        if unknown := [label for label in self._distinct if label not in position]:
+            raise InputError(
+                f"{self._label_name} holds the labels {_listed(unknown)}, which are not among the "
+                f"problem's classes {_listed(classes)}. Code training and validation labels alike."
+            )
+        return np.array([position[label] for label in self._distinct])[to_host(self._codes.array)]
+
+
+class BinaryClassifier(Classifier):
+    """A loss on signs: the larger of two labels is +1, and the smaller −1."""
+
+    _label_name = "b"
+
+    def __init__(self, A: Any, b: Any, weights: Any = None, *, intercept: bool = False) -> None:
+        super().__init__(A, b, weights, intercept=intercept)
+        self._check_two(self._distinct)
+
+    def _bind_targets(self, binding: Binding) -> Coefficient:
+        classes = binding.classes or self._distinct
+        self._check_two(classes)
+        if len(classes) == 1:
+            classes = self._complete(classes[0])
+        signs = binding.space.asarray(2.0 * self._class_indices(classes) - 1)
+        return Coefficient(binding.space, "b", signs, tuple(signs.shape), None)
+
+    def _check_two(self, classes: tuple[Any, ...]) -> None:
+        if len(classes) > 2:
+            raise InputError(
+                f"{type(self).__name__} takes two classes, but b has {len(classes)}: "
+                f"{_listed(classes)}. For more, use Softmax."
+            )
+
+    def _complete(self, only: Any) -> tuple[Any, ...]:
+        """Both classes, where one alone shows its sign."""
+        if only not in (-1, 0, 1):
+            raise InputError(
+                f"b holds only the label {only!r}, so its sign is unknown. Code it as 0/1 or ±1."
+            )
+        return (-1, 1) if -1 in (only, *self._distinct) else (0, 1)
+
+
+def merge_classes(labels: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
+    """The sorted union of the labels of a problem's terms."""
+    union = set[Any]().union(*labels)
+    try:
+        return tuple(sorted(union))
+    except TypeError as error:
+        raise InputError(f"The terms code their labels differently: {_listed(union)}.") from error
+
+
+def _listed(labels: Iterable[Any]) -> str:
+    shown = [repr(label) for label in labels]
+    return f"[{', '.join(shown[:6])}{', ...' if len(shown) > 6 else ''}]"

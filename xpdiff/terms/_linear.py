@@ -1,0 +1,196 @@
+"""Σᵢ wᵢ ℓ(⟨aᵢ, x⟩, yᵢ): the one implementation behind every linear-model loss."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from xpdiff._base.arrays import Array, Arrays, Shape, add_by_name
+from xpdiff._base.errors import InputError, InputTypeError
+from xpdiff._base.inputs import take_matrix
+from xpdiff._base.lazy import lazy
+from xpdiff._base.objective import Line, Linearisation, Objective
+from xpdiff._base.preconditioners import Preconditioner, invert_matrix
+from xpdiff.terms._matrix import bind_matrix
+from xpdiff.terms._param import Coefficient, take_argument, take_weight
+from xpdiff.terms._term import Binding, Term
+
+_MOST_SKETCH_COLUMNS = 2000
+_SKETCH_ROWS_PER_COLUMN = 16
+
+
+class LinearLoss(Term):
+    """Σᵢ wᵢ ℓ(zᵢ, yᵢ) with z = A x. Subclass it with a convex ℓ to add a loss.
+
+    Args:
+        A: The data, one row a sample: dense, sparse, a data frame, or an operator.
+        y: One target a sample; or a `Param`.
+        weights: One weight a sample; or a `Param`.
+        intercept: Append an intercept to x, which no penalty touches.
+
+    Attributes:
+        curvature_range: Bounds on ∂²ℓ/∂z² over all z and y.
+    """
+
+    curvature_range = (0.0, math.inf)
+
+    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
+        self._matrix = take_matrix("A", A)
+        self._take_targets(y)
+        self._weights = None if weights is None else take_weight("weights", weights)
+        self._intercept = bool(intercept)
+
+    @abstractmethod
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        """ℓ for each sample, written against the array namespace `xp`."""
+
+    @abstractmethod
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        """∂ℓ/∂z, and a function that gives ∂²ℓ/∂z², which a first-order solve never calls."""
+
+    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        """∂ℓ/∂y and ∂²ℓ/∂z∂y. Needed only if y is a `Param`."""
+        raise InputTypeError(
+            f"y can be a Param only if {type(self).__name__} defines target_derivatives."
+        )
+
+    def _take_targets(self, y: Any) -> None:
+        self._target = take_argument("y", y)
+
+    def _bind_targets(self, binding: Binding) -> Coefficient:
+        return binding.target(self._target, self._matrix.shape[:1])
+
+    def _shape(self, binding: Binding) -> Shape:
+        return (self._matrix.shape[1] + binding.intercept,)
+
+    def _bind(self, binding: Binding) -> Objective:
+        return LinearObjective(self, binding)
+
+
+class LinearObjective(Objective):
+    convexity = 0.0
+
+    def __init__(self, term: LinearLoss, binding: Binding) -> None:
+        super().__init__(binding.space, binding.shape)
+        if (needed := term._shape(binding)) != self.shape:
+            raise InputError(
+                f"{type(term).__name__}'s A has shape {term._matrix.shape}, so x must have shape "
+                f"{needed}, but it has {self.shape}."
+            )
+        self.term = term
+        self.matrix = bind_matrix(self.space, term._matrix, binding.intercept)
+        self.target = term._bind_targets(binding)
+        self.weights: Coefficient | None = None
+        if term._weights:
+            self.weights, _ = binding.weight(term._weights, (self.matrix.rows,))
+        self.varies = bool(self.target.name or (self.weights and self.weights.name))
+        self.width = max(self.size, self.size // self.shape[0] * self.matrix.rows)
+        # To the samples' scores and back. `Softmax` has more than one score a sample.
+        self.scores, self.back = self.matrix.apply, self.matrix.transpose
+
+    def at(self, x: Array) -> Linearisation:
+        return self.at_scores(x, self.scores(x))
+
+    def at_scores(self, x: Array, z: Array) -> "LinearPoint":
+        return LinearPoint(self, x, z)
+
+    def weigh(self, samples: Array) -> Array:
+        return samples if self.weights is None else self.weights.value * samples
+
+    def bounds(self) -> tuple[float, float]:
+        low, high = self.term.curvature_range
+        if high == math.inf:
+            return 0.0, high
+        least, largest = self.matrix.gram_spectrum(self.weigh(self.space.ones((self.matrix.rows,))))
+        return low * least, high * largest
+
+    def sketch(self, curvature: Array, shift: Callable[[], Array]) -> Preconditioner | None:
+        """Invert Aᵀ diag(curvature) A + diag(shift()), estimated from a share of the rows."""
+        matrix = self.matrix
+        if not matrix.is_dense or matrix.columns > min(matrix.rows, _MOST_SKETCH_COLUMNS):
+            return None
+        stride = max(1, matrix.rows // (_SKETCH_ROWS_PER_COLUMN * matrix.columns))
+        shifted = matrix.gram(curvature, stride) + self.space.eye(matrix.columns) * shift()
+        inverse = invert_matrix(self.space, shifted)
+        # The chosen rows, scaled up, have at most `stride` times the curvature of all rows.
+        return None if inverse.defect else replace(inverse, floor=1 / stride)
+
+
+class LinearPoint(Linearisation):
+    objective: LinearObjective
+
+    def __init__(self, objective: LinearObjective, x: Array, z: Array) -> None:
+        self.objective, self.x, self.z = objective, x, z
+        self.slope, self.second = objective.term.derivatives(
+            objective.space.xp, z, objective.target.value
+        )
+
+    @lazy
+    def curvature(self) -> Array:
+        return self.objective.weigh(self.second())
+
+    @lazy
+    def losses(self) -> Array:
+        objective = self.objective
+        return objective.term.loss(objective.space.xp, self.z, objective.target.value)
+
+    @lazy
+    def by_target(self) -> tuple[Array, Array]:
+        objective = self.objective
+        first, mixed = objective.term.target_derivatives(
+            objective.space.xp, self.z, objective.target.value
+        )
+        return objective.weigh(first), objective.weigh(mixed)
+
+    def value(self) -> Array:
+        return self.objective.space.xp.sum(self.objective.weigh(self.losses))
+
+    def gradient(self) -> Array:
+        return self.objective.back(self.objective.weigh(self.slope))
+
+    def hvp(self, v: Array) -> Array:
+        return self.objective.matrix.sandwich(self.curvature, v)
+
+    def mixed(self, du: Arrays) -> Array:
+        weights, target = self.objective.weights, self.objective.target
+        moves = []
+        if weights and weights.name:
+            moves.append(self.slope * weights.tangent(du))
+        if target.name:
+            moves.append(self.by_target[1] * target.tangent(du))
+        return self.objective.back(sum(moves[1:], moves[0]))
+
+    def mixed_transpose(self, v: Array) -> Arrays:
+        scores = self.objective.scores(v)
+        return self._pull(lambda: self.slope * scores, lambda: self.by_target[1] * scores)
+
+    def grad_u(self) -> Arrays:
+        return self._pull(lambda: self.losses[None, :], lambda: self.by_target[0][None, :])
+
+    def _pull(self, by_weight: Callable[[], Array], by_target: Callable[[], Array]) -> Arrays:
+        weights, target = self.objective.weights, self.objective.target
+        return add_by_name(
+            weights.cotangent(by_weight()) if weights and weights.name else {},
+            target.cotangent(by_target()) if target.name else {},
+        )
+
+    def along(self, direction: Array) -> Line:
+        objective = self.objective
+        image = objective.scores(direction)
+        weighted = objective.space.flat(objective.weigh(image))
+
+        def line(t: float) -> tuple[Linearisation, Array]:
+            point = objective.at_scores(self.x + t * direction, self.z + t * image)
+            return point, objective.space.flat(point.slope) @ weighted
+
+        return line
+
+    def diagonal(self) -> Array:
+        return self.objective.matrix.column_squares(self.curvature)
+
+    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
+        return self.objective.sketch(self.curvature, others)
+
+    def hessian(self) -> Array:
+        return self.objective.matrix.gram(self.curvature)

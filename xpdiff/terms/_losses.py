@@ -1,0 +1,122 @@
+"""The scalar function of each linear-model loss."""
+
+from collections.abc import Callable
+from typing import Any
+
+from xpdiff._base.arrays import Array
+from xpdiff._base.errors import InputError
+from xpdiff._base.inputs import take_number
+from xpdiff.terms._labels import BinaryClassifier
+from xpdiff.terms._linear import LinearLoss
+from xpdiff.terms._param import Coefficient
+from xpdiff.terms._term import Binding
+
+
+def _number(xp: Any, value: float, like: Array) -> Array:
+    """Torch's `minimum` and `maximum` take no Python numbers."""
+    return xp.asarray(value, dtype=like.dtype, device=like.device)
+
+
+class Logistic(BinaryClassifier):
+    """Σᵢ wᵢ log(1 + exp(−bᵢ ⟨aᵢ, x⟩)), with the larger of b's two labels as +1.
+
+    The arguments are those of `LinearLoss`.
+    """
+
+    curvature_range = (0.0, 0.25)
+
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        size = xp.abs(z)
+        return 0.5 * (size - y * z) + xp.log1p(xp.exp(-size))
+
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        # One exponential, and no 1 − s, which is all round-off at large margins.
+        cap = _number(xp, 80.0 if z.dtype == xp.float32 else 600.0, z)
+        odds = xp.exp(xp.minimum(y * z, cap))
+        slope = y / (-1.0 - odds)
+        return slope, lambda: odds * slope * slope
+
+
+class SquaredHinge(BinaryClassifier):
+    """Σᵢ wᵢ max(0, 1 − bᵢ ⟨aᵢ, x⟩)², with the larger of b's two labels as +1.
+
+    The arguments are those of `LinearLoss`.
+    """
+
+    curvature_range = (0.0, 2.0)
+
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        return xp.maximum(1.0 - y * z, _number(xp, 0.0, z)) ** 2
+
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        gap = xp.maximum(1.0 - y * z, _number(xp, 0.0, z))
+        return -2.0 * y * gap, lambda: 2.0 * xp.astype(gap > 0, z.dtype)
+
+
+class LeastSquares(LinearLoss):
+    """½ Σᵢ wᵢ (⟨aᵢ, x⟩ − yᵢ)².
+
+    The arguments are those of `LinearLoss`.
+    """
+
+    curvature_range = (1.0, 1.0)
+
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        return 0.5 * (z - y) ** 2
+
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        return z - y, lambda: xp.ones_like(z)
+
+    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        return y - z, -xp.ones_like(z)
+
+
+class Huber(LinearLoss):
+    """Σᵢ wᵢ h(⟨aᵢ, x⟩ − yᵢ), where h(r) is r²/2 up to |r| = delta, and linear beyond.
+
+    The other arguments are those of `LinearLoss`.
+    """
+
+    curvature_range = (0.0, 1.0)
+
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, *, delta: float = 1.0, intercept: bool = False
+    ) -> None:
+        super().__init__(A, y, weights, intercept=intercept)
+        self._delta = take_number("delta", delta)
+
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        slope, _ = self.derivatives(xp, z, y)
+        return slope * (z - y - 0.5 * slope)
+
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        residual, delta = z - y, _number(xp, self._delta, z)
+        slope = xp.maximum(xp.minimum(residual, delta), -delta)
+        return slope, lambda: xp.astype(slope == residual, z.dtype)
+
+    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        slope, curvature = self.derivatives(xp, z, y)
+        return -slope, -curvature()
+
+
+class Poisson(LinearLoss):
+    """Σᵢ wᵢ (exp⟨aᵢ, x⟩ − yᵢ ⟨aᵢ, x⟩), for counts y ≥ 0.
+
+    The arguments are those of `LinearLoss`.
+    """
+
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        return xp.exp(z) - y * z
+
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        rate = xp.exp(z)
+        return rate - y, lambda: rate
+
+    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        return -z, -xp.ones_like(z)
+
+    def _bind_targets(self, binding: Binding) -> Coefficient:
+        counts = super()._bind_targets(binding)
+        if (least := float(binding.space.xp.min(counts.value))) < 0:
+            raise InputError(f"Poisson's y must not be negative, but it holds {least:g}.")
+        return counts
