@@ -1,0 +1,1 @@
+"""The benchmarks that asv discovers. `docs/benchmarks.md` describes them."""
