@@ -114,8 +114,8 @@ def test_memory_is_flat_in_the_steps(kind, tmp_path):
     ("make", "error", "message"),
     [
         (lambda: Checkpoints(0), InputError, "states must be at least 1"),
-        (lambda: Checkpoints(2.5), InputTypeError, "states must be a whole number"),
-        (lambda: Checkpoints(True), InputTypeError, "states must be a whole number"),
+        (lambda: Checkpoints(2.5), InputTypeError, "states must be an integer"),
+        (lambda: Checkpoints(True), InputTypeError, "states must be an integer"),
         (lambda: HDF5(None), InputTypeError, "path must name a folder"),
         (lambda: HDF5(""), InputError, "path is empty"),
         (lambda: HDF5("a", segment_size=0), InputError, "segment_size must be at least 1"),

@@ -10,8 +10,8 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from math import comb
 
+from xpdiff._base.inputs import check_count
 from xpdiff.tapes._capacity import check_fits
-from xpdiff.tapes._checks import check_count
 from xpdiff.tapes._tape import Recording, State, Tape, Trajectory
 
 ALTERNATIVES = "Keep fewer states, or pass Exact(tape=tapes.HDF5(path)) to keep them on disk."
@@ -30,7 +30,7 @@ class Checkpoints(Tape):
     states: int
 
     def __post_init__(self) -> None:
-        check_count("states", self.states)
+        check_count("states", self.states, least=1)
 
     def _open(self, identity: Callable[[], Mapping[str, str]]) -> AbstractContextManager[Recording]:
         return nullcontext(_Recomputed(int(self.states)))

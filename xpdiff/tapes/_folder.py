@@ -37,16 +37,10 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.header: Header | None = None
-        self._indexed: list[range] = []
+        self.header: Header | None
+        self.header, self._indexed = read_index(path) or (None, [])
         on_disk = [span for name in os.listdir(path) if (span := segment_span(name))]
-        if (path / INDEX).exists():
-            try:
-                self.header, self._indexed = read_index(path)
-            except TapeError as error:
-                rebuild = " A damaged index is rebuilt if you delete it." if on_disk else ""
-                raise TapeError(f"{error}{rebuild}") from error
-        elif on_disk:
+        if on_disk and not self.header:  # A lost index is rebuilt from the segments.
             self.header = _first_header(path, _chain(on_disk))
         self.spans = _chain([*self._indexed, *on_disk])
 
@@ -144,11 +138,9 @@ def _check_is_tape(path: Path) -> None:
     if not path.is_dir():
         raise TapeError(f"{path} is a file, and a tape is a folder. Choose another path.")
     names = set(os.listdir(path))
-    if any(map(segment_span, names)):
+    if any(map(segment_span, names)) or read_index(path):
         return
-    if INDEX in names:
-        read_index(path)
-    elif others := sorted(name for name in names - {LOCK} if not _is_partial(name)):
+    if others := sorted(name for name in names - {LOCK} if not _is_partial(name)):
         raise TapeError(f"{path} is not a tape: it holds {others[0]}. Choose another path.")
 
 

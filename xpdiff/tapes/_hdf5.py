@@ -9,8 +9,8 @@ from itertools import chain, islice, repeat
 from pathlib import Path
 
 from xpdiff._base.errors import InputError, InputTypeError, TapeError
+from xpdiff._base.inputs import check_count
 from xpdiff.tapes._capacity import iterate_bytes
-from xpdiff.tapes._checks import check_count
 from xpdiff.tapes._folder import Folder, claim
 from xpdiff.tapes._format import Header
 from xpdiff.tapes._spool import Spool
@@ -56,7 +56,7 @@ class HDF5(Tape):
         if not os.fspath(self.path):
             raise InputError('path is empty. Name a folder, as in HDF5("run.tape").')
         if self.segment_size is not None:
-            check_count("segment_size", self.segment_size)
+            check_count("segment_size", self.segment_size, least=1)
 
     @contextmanager
     def _open(self, identity: Callable[[], Mapping[str, str]]) -> Iterator[Recording]:

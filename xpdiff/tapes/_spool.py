@@ -14,6 +14,8 @@ from xpdiff.tapes._format import Header
 
 # Slow steps fill no segment for hours, and a crash should not cost that much.
 COMMIT_SECONDS = 30.0
+# JAX compiles a stack for its number of arguments, which for thousands takes 20 seconds.
+STACK_WIDTH = 64
 
 
 class Spool:
@@ -47,7 +49,7 @@ class Spool:
         """Start writing the pending iterates, unless x_0 is all there is."""
         if self._pending and len(self) > 1:
             self.wait()
-            first, rows = self._first, to_host(self._space.xp.stack(self._pending))
+            first, rows = self._first, to_host(self._stack(self._pending))
             self._first, self._pending = len(self), []
             self._writing = self._worker.submit(self._write, first, rows)
             self._due = time.monotonic() + COMMIT_SECONDS
@@ -56,6 +58,11 @@ class Spool:
         """Let the latest write finish, and raise what it raised."""
         if self._writing:
             self._writing.result()
+
+    def _stack(self, iterates: list[Array]) -> Array:
+        xp, starts = self._space.xp, range(0, len(iterates), STACK_WIDTH)
+        blocks = [xp.stack(iterates[start : start + STACK_WIDTH]) for start in starts]
+        return xp.concat(blocks) if len(blocks) > 1 else blocks[0]
 
     def _write(self, first: int, rows: Array) -> None:
         # A later call must not inherit a run that blew up, so the tape ends where that began.
