@@ -24,6 +24,8 @@ FOLDER = Path(__file__).resolve().parent
 # Results never leave the checkout, so the machine needs no name of its own.
 MACHINE = "local"
 
+log.enable()  # Once only: each call adds a handler.
+
 
 class Runner:
     """Runs the benchmarks that match any of `patterns`, and keeps asv's files in `store`."""
@@ -34,7 +36,6 @@ class Runner:
         store.mkdir(parents=True, exist_ok=True)
         description = Machine.get_defaults() | {"machine": MACHINE}
         MachineCollection.save(MACHINE, description, _path=self._machine_file)
-        log.enable()
 
     def working_tree(self, *, smoke: bool = False) -> bool:
         """Print the results for the code as it stands. False if a benchmark raised."""
