@@ -2,6 +2,7 @@
 
 from xpdiff import solvers, tapes, terms
 from xpdiff._api.backends import to_backend
+from xpdiff._api.check import check_problem
 from xpdiff._api.functions import hypergradient, jacobian, jvp, solve, vjp
 from xpdiff._api.results import Derivative, Solution
 from xpdiff._base.errors import ConvergenceWarning, XpdiffError
@@ -18,6 +19,7 @@ __all__ = [
     "Param",
     "Solution",
     "XpdiffError",
+    "check_problem",
     "hypergradient",
     "jacobian",
     "jvp",

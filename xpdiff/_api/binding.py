@@ -132,6 +132,7 @@ def _infer_shape(problem: Term, binding: Binding, start: Input | None) -> Shape:
     if start and start.shape:
         return start.shape
     shapes = [leaf._shape(binding) for leaf in problem._leaves()]
+    shapes += [leaf._fallback_shape() for leaf in problem._leaves()]
     known = [shape for shape in shapes if shape is not None]
     if not known and not start:
         raise InputError("No term of the problem fixes the shape of x, so pass x0.")

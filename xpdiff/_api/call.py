@@ -156,7 +156,8 @@ class Call:
         if not (outcome.error and magnitude and outcome.error > self.job.rtol * magnitude):
             return ""
         relative = outcome.error / magnitude
-        return f"The result misses rtol={self.job.rtol:.2g}: its error is about {relative:.1e}. "
+        found = f"its error is about {relative:.1e}" if relative < 1 else "no digit of it is sure"
+        return f"The result misses rtol={self.job.rtol:.2g}: {found}. "
 
 
 def warn(message: str) -> None:

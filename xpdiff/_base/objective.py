@@ -73,17 +73,17 @@ class Linearisation(ABC):
     def hvp(self, v: Array) -> Array:
         """H v, where H = ∇ₓ²f."""
 
-    @abstractmethod
     def mixed(self, du: Arrays) -> Array:
-        """B du, where B = ∇ₓᵤf. Only called if the objective `varies`."""
+        """B du, where B = ∇ₓᵤf. This and the next two are only called if the objective `varies`."""
+        raise NotImplementedError
 
-    @abstractmethod
     def mixed_transpose(self, v: Array) -> Arrays:
-        """Bᵀ v. Only called if the objective `varies`."""
+        """Bᵀ v."""
+        raise NotImplementedError
 
-    @abstractmethod
     def grad_u(self) -> Arrays:
-        """∇ᵤf, as a batch of one. Only called if the objective `varies`."""
+        """∇ᵤf, as a batch of one."""
+        raise NotImplementedError
 
     @lazy
     def grad(self) -> Array:

@@ -1,10 +1,14 @@
 """The parts that objectives are built from."""
 
 from xpdiff.terms._callables import from_derivatives
+from xpdiff.terms._function import from_function
 from xpdiff.terms._linear import LinearLoss
 from xpdiff.terms._losses import Huber, LeastSquares, Logistic, Poisson, SquaredHinge
+from xpdiff.terms._quadratic import Quadratic
 from xpdiff.terms._ridge import Distance, Ridge
+from xpdiff.terms._softmax import Softmax
 from xpdiff.terms._term import Term
+from xpdiff.terms._total_variation import SmoothTV
 
 __all__ = [
     "Distance",
@@ -13,8 +17,12 @@ __all__ = [
     "LinearLoss",
     "Logistic",
     "Poisson",
+    "Quadratic",
     "Ridge",
+    "SmoothTV",
+    "Softmax",
     "SquaredHinge",
     "Term",
     "from_derivatives",
+    "from_function",
 ]

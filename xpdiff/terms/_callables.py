@@ -47,7 +47,7 @@ class Callables(Term):
         self._missing = frozenset(functions) - frozenset(self._functions)
 
     def __repr__(self) -> str:
-        return f"from_derivatives({', '.join(self._functions)})"
+        return "from_derivatives(...)"
 
     def _bind(self, binding: Binding) -> Objective:
         return _CallablesObjective(self, binding)

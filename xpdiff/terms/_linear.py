@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from xpdiff._base.arrays import Array, Arrays, Shape, add_by_name
+from xpdiff._base.arrays import Array, Arrays, Operator, Shape, add_by_name
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import take_matrix
 from xpdiff._base.lazy import lazy
@@ -87,7 +87,8 @@ class LinearObjective(Objective):
         self.varies = bool(self.target.name or (self.weights and self.weights.name))
         self.width = max(self.size, self.size // self.shape[0] * self.matrix.rows)
         # To the samples' scores and back. `Softmax` has more than one score a sample.
-        self.scores, self.back = self.matrix.apply, self.matrix.transpose
+        self.scores: Operator = self.matrix.apply
+        self.back: Operator = self.matrix.transpose
 
     def at(self, x: Array) -> Linearisation:
         return self.at_scores(x, self.scores(x))

@@ -103,6 +103,10 @@ class Term(ABC):
         """The shape that the term needs x to have, if it needs one."""
         return None
 
+    def _fallback_shape(self) -> Shape | None:
+        """A shape that suits the term, for when no other term needs one."""
+        return None
+
     def _labels(self) -> tuple[Any, ...]:
         """The class labels that the term knows of."""
         return ()

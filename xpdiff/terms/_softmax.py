@@ -1,0 +1,191 @@
+"""Multiclass cross-entropy: a linear-model loss with one score a class."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xpdiff._base.arrays import Array, Arrays, Shape
+from xpdiff._base.errors import InputError
+from xpdiff._base.lazy import lazy
+from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._base.preconditioners import Preconditioner
+from xpdiff.terms._combined import SumObjective
+from xpdiff.terms._labels import Classifier
+from xpdiff.terms._linear import LinearObjective, LinearPoint
+from xpdiff.terms._param import Coefficient
+from xpdiff.terms._term import Binding
+
+
+class Softmax(Classifier):
+    """Σᵢ wᵢ (log Σₖ exp⟨aᵢ, xₖ⟩ − ⟨aᵢ, x_yᵢ⟩), for x of shape (features, classes).
+
+    The columns of x follow the sorted labels. Adding one number to every intercept changes
+    nothing, so the intercepts are made to sum to zero.
+
+    Args:
+        classes: Labels that get a column even if y lacks them.
+
+    The other arguments are those of `LinearLoss`.
+    """
+
+    curvature_range = (0.0, 0.5)
+
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False, classes: Any = ()
+    ) -> None:
+        super().__init__(A, y, weights, intercept=intercept)
+        self._more_classes = tuple(np.atleast_1d(classes).tolist())
+
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        shifted = z - xp.max(z, axis=0)
+        return xp.log(xp.sum(xp.exp(shifted), axis=0)) - xp.sum(y * shifted, axis=0)
+
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        """The slope, and the probabilities p, from which the curvature is diag(p) − p pᵀ."""
+        odds = xp.exp(z - xp.max(z, axis=0))
+        p = odds / xp.sum(odds, axis=0)
+        # The true class gets minus the others' sum, because p − 1 is round-off when p is near 1.
+        others = p - y * p
+        return others - y * xp.sum(others, axis=0), lambda: p
+
+    def _labels(self) -> tuple[Any, ...]:
+        return self._distinct + self._more_classes
+
+    def _classes(self, binding: Binding) -> tuple[Any, ...]:
+        classes = binding.classes or tuple(sorted(set(self._labels())))
+        if len(classes) < 2:
+            raise InputError(f"Softmax needs two classes or more, but y has only {classes[0]!r}.")
+        return classes
+
+    def _bind_targets(self, binding: Binding) -> Coefficient:
+        classes = self._classes(binding)
+        one_hot = np.arange(len(classes))[:, None] == self._class_indices(classes)
+        return Coefficient(binding.space, "y", binding.space.asarray(one_hot), one_hot.shape, None)
+
+    def _shape(self, binding: Binding) -> Shape:
+        return (*super()._shape(binding), len(self._classes(binding)))
+
+    def _bind(self, binding: Binding) -> Objective:
+        loss = _SoftmaxObjective(self, binding)
+        return SumObjective(loss, _CentreIntercepts(loss)) if binding.intercept else loss
+
+
+class _SoftmaxObjective(LinearObjective):
+    """Scores have shape (classes, samples), so that sums over classes run along whole rows."""
+
+    def __init__(self, term: Softmax, binding: Binding) -> None:
+        super().__init__(term, binding)
+        self.has_intercept = binding.intercept
+        self.scores = lambda x: self.matrix.apply(x.mT)
+        self.back = lambda scores: self.matrix.transpose(scores).mT
+
+    def at_scores(self, x: Array, z: Array) -> LinearPoint:
+        return _SoftmaxPoint(self, x, z)
+
+    @lazy
+    def centring(self) -> float:
+        """The curvature along the intercepts' sum: about that of one intercept at the start."""
+        total = float(self.space.xp.sum(self.weigh(self.space.ones((self.matrix.rows,)))))
+        return total / self.shape[1] if self.has_intercept else 0.0
+
+
+class _SoftmaxPoint(LinearPoint):
+    objective: _SoftmaxObjective
+
+    def hvp(self, v: Array) -> Array:
+        xp, p, scores = self.objective.space.xp, self.second(), self.objective.scores(v)
+        centred = scores - xp.sum(p * scores, axis=-2, keepdims=True)
+        return self.objective.back(self.curvature * centred)
+
+    def mixed(self, du: Arrays) -> Array:
+        assert self.objective.weights is not None
+        return self.objective.back(self.slope * self.objective.weights.tangent(du)[:, None, :])
+
+    def mixed_transpose(self, v: Array) -> Arrays:
+        assert self.objective.weights is not None
+        moved = self.objective.space.xp.sum(self.slope * self.objective.scores(v), axis=-2)
+        return self.objective.weights.cotangent(moved)
+
+    @lazy
+    def variances(self) -> Array:
+        return self.curvature * (1.0 - self.second())
+
+    def diagonal(self) -> Array:
+        return self.objective.matrix.column_squares(self.variances).mT
+
+    def hessian(self) -> Array:
+        objective, p = self.objective, self.second()
+        xp, classes = objective.space.xp, range(objective.shape[1])
+        if not objective.matrix.is_dense:
+            return Linearisation.hessian(self)
+        pairs = {
+            (k, j): objective.matrix.gram(self.curvature[k, :] * p[j, :])
+            for k in classes
+            for j in classes[:k]
+        }
+        pairs |= {(j, k): block for (k, j), block in pairs.items()}
+        # Each row of diag(p) − p pᵀ sums to zero, which gives the diagonal without cancellation.
+        rows = [
+            [
+                -pairs[k, j] if j != k else sum(pairs[k, i] for i in classes if i != k)
+                for j in classes
+            ]
+            for k in classes
+        ]
+        blocks = xp.stack([xp.stack(row, axis=-1) for row in rows], axis=1)
+        return xp.reshape(blocks, (objective.size, objective.size))
+
+    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
+        """One matrix over the features, shared by all classes."""
+        objective = self.objective
+        xp, classes = objective.space.xp, objective.shape[1]
+        rest = xp.mean(others(), axis=1)
+        shared = objective.sketch(xp.sum(self.variances, axis=0) / (classes - 1), lambda: rest)
+        if shared is None or not float(xp.min(rest)) > 0:
+            return None
+        # The loss has no curvature along a shift of all classes alike; only the others have.
+        shift_inverse = 1 / rest[:, None]
+
+        def apply(v: Array) -> Array:
+            mean = xp.mean(v, axis=-1, keepdims=True)
+            return shared.apply((v - mean).mT).mT + shift_inverse * mean
+
+        return replace(shared, apply=apply, floor=shared.floor / classes**2)
+
+
+class _CentreIntercepts(Objective):
+    """A penalty on the intercepts' sum. It is zero at the solution, and makes that unique."""
+
+    convexity = 0.0
+
+    def __init__(self, loss: _SoftmaxObjective) -> None:
+        super().__init__(loss.space, loss.shape)
+        self.strength = loss.centring
+        last = loss.space.eye(loss.shape[0], range(loss.shape[0] - 1, loss.shape[0]))
+        self.mask = last.T * loss.space.ones(loss.shape)
+
+    def at(self, x: Array) -> Linearisation:
+        return _CentrePoint(self, x)
+
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, self.strength
+
+
+class _CentrePoint(Linearisation):
+    objective: _CentreIntercepts
+
+    def value(self) -> Array:
+        return 0.5 * self.objective.space.xp.sum(self.gradient() * self.x)
+
+    def gradient(self) -> Array:
+        return self.hvp(self.x)
+
+    def hvp(self, v: Array) -> Array:
+        objective = self.objective
+        mean = objective.space.xp.mean(v[..., -1:, :], axis=-1, keepdims=True)
+        return objective.strength * mean * objective.mask
+
+    def diagonal(self) -> Array:
+        return self.objective.strength / self.objective.shape[1] * self.objective.mask
