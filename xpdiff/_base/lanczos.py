@@ -22,7 +22,8 @@ def extreme_eigenvalues(
     for step in range(_MOST_STEPS + 1):
         direction = precondition(residual)
         length = math.sqrt(max(space.dot(residual, direction), 0.0))
-        if step and not length > 10 * space.eps * max(map(abs, diagonal)):
+        # What is left after the Krylov space closes is round-off, and would add false values.
+        if step and not length > space.eps ** (1 / 3) * max(map(abs, diagonal)):
             break
         if step in (10, 20, 40, 80, 160, _MOST_STEPS):
             earlier, extremes = extremes, _ritz_extremes(diagonal, beside[1:])

@@ -5,10 +5,10 @@ A small residual or a short step says little about the error. So once x has near
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 from xpdiff._base.arrays import Array, Arrays
+from xpdiff._base.objective import Linearisation
 from xpdiff._sweeps.job import Inexact, Job, Leg, Outcome, Status, distance, size
 from xpdiff._sweeps.refine import Verdict, refine
 from xpdiff._sweeps.sweeps import Descent, ExactForward, ExactReverse, InexactSweep, Run
@@ -41,10 +41,9 @@ class _Progress:
         self._least: dict[str, float] = {}
         self._steps = self._gained_at = 0
 
-    def __iter__(self) -> Iterator[int]:
-        while True:
-            self._steps = min(self._most, self._steps + max(self._stride, self._steps // 10))
-            yield self._steps
+    def next_check(self) -> int:
+        self._steps = min(self._most, self._steps + max(self._stride, self._steps // 10))
+        return self._steps
 
     def note(self, measure: str, value: float) -> None:
         if value < self._least.get(measure, math.inf) * (1 - 1e-9):
@@ -69,20 +68,21 @@ class _Target:
     def __init__(self, job: Job, reference: Verdict) -> None:
         self._space, self._rtol, self.reference = job.objective.space, job.rtol, reference
         self.goal = job.rtol * size(self._space, reference.best.value)
+        self.is_zero = reference.zero_within is not None
 
     def error(self, value: Arrays) -> float:
-        if self.reference.is_zero:
+        if (blur := self.reference.zero_within) is not None:
             # A zero has no relative error, so the largest value on the way sets the scale.
             scale = self._rtol * size(self._space, value)
-            self.goal = max(self.goal, scale, 3 * self.reference.error)
+            self.goal = max(self.goal, scale, 10 * blur)
         return distance(self._space, value, self.reference.best.value) + self.reference.error
 
     def status(self, error: float, progress: _Progress) -> Status | None:
         """How the run ends at this error, or None if it should go on."""
         status = self.reference.status
-        if error <= self.goal or (self.reference.is_zero and progress.is_stuck):
+        if error <= self.goal:
             return status if status == "singular Hessian" else "converged"
-        if status != "converged" and self.goal < self.reference.error > error / 2:
+        if status != "converged" and self.goal < self.reference.error >= error / 4:
             return status
         if progress.is_over:
             return "precision stall" if progress.is_stuck else "budget spent"
@@ -92,21 +92,24 @@ class _Target:
 def chase(run: Run) -> Outcome:
     """Advance `run` until what its job asks for is within `rtol`."""
     job, space = run.job, run.job.objective.space
+    is_inexact = job.question is not None and isinstance(job.mode, Inexact)
     progress = _Progress(job, run.rule if isinstance(run, Descent) else None)
-    checks = iter(progress)
-    _settle(run, progress, checks)
+    _settle(run, progress)
     target = _Target(job, reference_for(job, run.point.x, job.rtol / 20))
-    x_star = target.reference.best.point.x
-    x_goal = job.rtol * max(space.norm(x_star), space.eps * space.norm(job.x0))
-    x_goal, next_try = max(x_goal, job.rtol * math.sqrt(space.eps) * space.norm(job.x0)), 0
+    best = target.reference.best.point
+    if isinstance(run, Descent):
+        run.supervisor.review(best)
+    # If x* is zero, only the start gives x a scale.
+    x_goal, next_try = job.rtol * (space.norm(best.x) or space.norm(job.x0)), 0
     while True:
-        x_error = space.norm(run.point.x - x_star)
+        x_error = space.norm(run.point.x - best.x)
         progress.note("x", x_error)
         if progress.is_over or (x_error <= x_goal and run.steps >= next_try):
             value = _preview(run)
             error = target.error(value)
             progress.note("derivative", error)
-            is_inexact = job.question and isinstance(job.mode, Inexact)
+            if target.is_zero and x_error <= x_goal and isinstance(job.mode, Inexact):
+                target.goal = max(target.goal, 2 * error)
             # An inexact derivative needs the other half of the goal for its own steps.
             if status := target.status(2 * error if is_inexact else error, progress):
                 break
@@ -114,28 +117,33 @@ def chase(run: Run) -> Outcome:
                 x_goal = x_error * min(0.3, 0.25 * target.goal / error)
             # Each try walks the whole tape, so tries must grow further apart.
             next_try = 3 * run.steps // 2 if isinstance(run, ExactReverse) else 0
-        run.advance(next(checks))
-        progress.note("residual", run.residual)
+        _advance(run, progress)
 
     if status != "converged" and isinstance(run, Descent):
-        status = _diagnose(run, target.reference, status)
-    solve = leg = Leg(run.solver, run.steps, status)
-    if is_inexact:
-        floor = 0.0 if status == "converged" else 1.1 * error
-        value, leg, error = chase_derivative(job, run, target.reference, max(floor, target.goal))
-        if error > target.goal and status != "converged":
-            leg = replace(leg, status=status)
-        solve = replace(solve, status="converged") if error <= target.goal else solve
-    return Outcome(run.point, solve, leg, value, error)
+        status = _diagnose(run, best, status)
+    leg = Leg(run.solver, run.steps, status)
+    if not is_inexact:
+        return Outcome(run.point, leg, leg, value, error)
+    reachable = max(target.goal, 1.1 * error)
+    value, own_leg, error = chase_derivative(job, run, target.reference, reachable)
+    if error <= target.goal:
+        leg = replace(leg, status="converged")
+    elif status != "converged":
+        own_leg = replace(own_leg, status=status)
+    return Outcome(run.point, leg, own_leg, value, error)
 
 
-def _settle(run: Run, progress: _Progress, checks: Iterator[int]) -> None:
+def _advance(run: Run, progress: _Progress) -> None:
+    run.advance(progress.next_check())
+    progress.note("residual", run.residual)
+
+
+def _settle(run: Run, progress: _Progress) -> None:
     """Advance until x barely moves, so that Newton's method from there finds the same x*."""
     job, space = run.job, run.job.objective.space
     while True:
         previous = run.point.x
-        run.advance(next(checks))
-        progress.note("residual", run.residual)
+        _advance(run, progress)
         scale = max(space.norm(run.point.x), space.norm(job.x0))
         if progress.is_over or space.norm(run.point.x - previous) <= 1e-3 * scale:
             return
@@ -150,13 +158,12 @@ def _preview(run: Run) -> Arrays:
     return reference_for(run.job, run.point.x, run.job.rtol / 20, frozen=True).best.value
 
 
-def _diagnose(run: Descent, reference: Verdict, status: Status) -> Status:
-    refuse_unstable(run.rule, reference.best.point)
-    return (
-        "cycling"
-        if status == "precision stall" and run.supervisor.is_cycling(run.state)
-        else status
-    )
+def _diagnose(run: Descent, best: Linearisation, status: Status) -> Status:
+    refuse_unstable(run.rule, best)
+    if status == "precision stall" and run.supervisor.is_cycling(run.state):
+        run.supervisor.back_off()
+        return "cycling"
+    return status
 
 
 def chase_derivative(
@@ -166,9 +173,9 @@ def chase_derivative(
     sweep = start_inexact(job, run)
     progress, target = _Progress(job, sweep.method.rule), _Target(job, reference)
     target.goal = max(target.goal, goal)
-    checks, status = iter(progress), None
+    status = None
     while status is None:
-        sweep.advance(next(checks))
+        sweep.advance(progress.next_check())
         value = sweep.derivative()
         error = target.error(value)
         progress.note("derivative", error)

@@ -42,7 +42,7 @@ class Verdict:
     Attributes:
         error: The estimated distance of `guess.value` from the truth.
         best: The better guess that it was judged by.
-        is_zero: Whether the truth is zero to working precision.
+        zero_within: If the truth is zero to working precision, how far round-off can move it.
     """
 
     guess: Guess
@@ -50,7 +50,7 @@ class Verdict:
     error: float
     status: Status
     is_direct: bool
-    is_zero: bool = False
+    zero_within: float | None = None
 
 
 def refine(job: Job, method: Method = "auto", *, frozen: bool = False) -> Verdict:
@@ -87,7 +87,11 @@ class _Refinement:
             excess = max(x_excess, _over(change, self.job.rtol * size(self.space, better.value)))
             if gave_up or self.inverse.gave_up:
                 return self._finish(guess, better, change, "budget spent")
-            if move.trusted and excess <= 1 and (verdict := self._accept(guess, better, change)):
+            if (
+                move.trusted
+                and excess <= 1
+                and (verdict := self._accept(guess, better, change, move))
+            ):
                 return verdict
             if self._is_spent(guess):
                 return self._finish(guess, better, change, "budget spent")
@@ -96,7 +100,8 @@ class _Refinement:
             idle = 0 if gained or not move.trusted else idle + 1
             least_move, least_change = min(least_move, move.length), min(least_change, change)
             guess = self._adopt(better)
-            if idle >= 2:
+            # Long steps that do not shrink are more often a slow descent than round-off.
+            if idle >= (2 if move.length <= 1e-3 * self.space.norm(guess.point.x) else 20):
                 return self._stall(guess, max(change, 2 * self._noise(guess)))
             if not move.trusted:
                 guess = self._approach(guess)
@@ -113,7 +118,7 @@ class _Refinement:
             goal = 0.3 * self.x_rtol * self.space.norm(self.newton.point.x)
             left = move.length * move.shrinkage
             # Steps that no longer shrink are either round-off or in need of careful solves.
-            if move.trusted and (left <= goal or move.length > previous):
+            if move.trusted and (left <= goal or move.length > 0.8 * previous):
                 break
             enough = 0.5 * goal / left if move.trusted else 0.0
             previous = move.length if move.trusted else math.inf
@@ -166,17 +171,21 @@ class _Refinement:
             self.job.max_steps or math.inf
         )
 
-    def _accept(self, guess: Guess, better: Guess, change: float) -> Verdict | None:
+    def _accept(self, guess: Guess, better: Guess, change: float, move: Move) -> Verdict | None:
         """Add round-off to the error. Near its level, two guesses may agree by chance."""
         magnitude = size(self.space, better.value)
         goal = self.job.rtol * magnitude
-        noise = 2 * self.space.eps * self.inverse.condition * magnitude
+        round_off = 2 * self.space.eps * self.inverse.condition
+        noise = round_off * magnitude
+        if not self.frozen and move.length <= 100 * round_off * self.space.norm(better.point.x):
+            # x hardly moved, so `change` says nothing of how much its last bits matter.
+            noise += self._blur(better)
         if not noise <= 1e-3 * goal:
             noise = 2 * self._noise(better)
-        if change + noise <= goal:
+        if change + noise <= goal and magnitude:
             return self._finish(guess, better, change + noise, "converged")
-        if noise > 0.5 * goal and not self._is_spent(guess):
-            return self._stall(self._adopt(better), noise)
+        if noise >= max(0.5 * goal, change):
+            return self._stall(guess, change + noise)
         return None
 
     def _noise(self, guess: Guess) -> float:
@@ -186,26 +195,41 @@ class _Refinement:
         for seed in range(_NOISE_SAMPLES):
             point, nudged = guess.point, guess
             if not self.frozen:
-                point = objective.at(self._nudge(point.x, seed))
+                point = objective.at(self._nudge(point.x, 4, seed))
                 step = self.inverse.solve(point, point.grad[None, ...], 0.1, careful=True)
-                point = objective.at(point.x - step[0, ...])
+                point = objective.at(self._nudge(point.x - step[0, ...], 0.5, seed + 10))
             if guess.w is not None:
-                nudged = replace(guess, w=self._nudge(guess.w, seed))
+                nudged = replace(guess, w=self._nudge(guess.w, 4, seed))
             sample = self._answer(point, nudged, 0.1, careful=True)
             spread = max(spread, distance(space, sample.value, guess.value))
         return spread
 
-    def _nudge(self, array: Array, seed: int) -> Array:
-        return array * (1 + 4 * self.space.eps * self.space.noise(array.shape, seed))
+    def _nudge(self, array: Array, ulps: float, seed: int) -> Array:
+        return array + ulps * self.space.eps * array * self.space.noise(array.shape, seed)
 
     def _stall(self, guess: Guess, error: float) -> Verdict:
         """Round-off now hides any gain. That may be within `rtol`, or all there is of a zero."""
         magnitude = size(self.space, guess.value)
-        well_posed = self.inverse.condition * math.sqrt(self.space.eps) < 1
-        is_zero = well_posed and magnitude <= 3 * error
-        reached = is_zero or error <= self.job.rtol * magnitude
-        verdict = self._finish(guess, guess, error, "converged" if reached else "precision stall")
-        return replace(verdict, is_zero=is_zero)
+        if 0 < error <= self.job.rtol * magnitude:
+            return self._finish(guess, guess, error, "converged")
+        blur = max(error, self._blur(guess)) / self.space.eps ** (1 / 6)
+        # Under bad conditioning a result can be all round-off without being small.
+        if magnitude <= blur and self.inverse.condition * math.sqrt(self.space.eps) < 1:
+            return replace(self._finish(guess, guess, error, "converged"), zero_within=blur)
+        return self._finish(guess, guess, error, "precision stall")
+
+    def _blur(self, guess: Guess) -> float:
+        """How far the result moves if x moves by round-off, on the scale that f gives to x."""
+        space, objective, point = self.space, self.job.objective, guess.point
+        direction = space.noise((1, *objective.shape))
+        direction, scale = direction / space.norm(direction), space.norm(point.x)
+        stiffness = space.dot(direction, point.hvp(direction))
+        if "value" not in objective.missing and stiffness > 0:
+            scale = max(scale, math.sqrt(abs(float(point.value())) / stiffness))
+        moved = objective.at(point.x + 1e3 * space.eps * scale * direction[0, ...])
+        return (
+            distance(space, self._answer(moved, guess, 0.1, careful=True).value, guess.value) / 1e3
+        )
 
     def _finish(self, guess: Guess, best: Guess, error: float, status: Status) -> Verdict:
         defect = self.defect or self.inverse.defect
@@ -214,12 +238,12 @@ class _Refinement:
             self.newton.check_for_escape()
         if defect and self.job.objective.convexity > 0:
             # H is definite, but not in this precision, so no estimate can be trusted.
-            error, status = max(error, magnitude), "precision stall"
+            error, status = math.inf, "precision stall"
         elif defect and status != "budget spent":
             if defect == "indefinite" or self.job.question:
                 raise SolveError(DEFECT_MESSAGES[defect])
             status = "singular Hessian"
-        return Verdict(guess, best, error, status, self.inverse.is_direct, magnitude == 0)
+        return Verdict(guess, best, error, status, self.inverse.is_direct)
 
 
 def _over(error: float, goal: float) -> float:

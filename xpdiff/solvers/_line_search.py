@@ -10,8 +10,8 @@ from xpdiff._base.objective import Linearisation
 _MOST_TRIALS = 150
 
 NO_MINIMISER = (
-    "The problem has no minimiser: f keeps falling as x grows. Separable classes do that. "
-    "Add a penalty, such as Ridge, on every coefficient."
+    "The problem has no minimiser to settle on: f falls or stays flat as x grows without bound. "
+    "Separable classes do that. Add a penalty, such as Ridge, on every coefficient."
 )
 
 

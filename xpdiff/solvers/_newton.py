@@ -111,15 +111,24 @@ class Newton(Stepper):
             self.check_for_escape()
 
     def check_for_escape(self) -> None:
-        """Raise if x has been running outwards along a direction whose curvature vanishes."""
-        space, drift = self._space, self._drift
-        if drift is None or self._objective.convexity > 0:
+        """Raise if x lies far out along a direction whose curvature has vanished."""
+        space, x = self._space, self.point.x
+        if self._objective.convexity > 0:
             return
-        before = space.dot(drift, self._start.hvp(drift[None, ...]))
-        now = space.dot(drift, self.point.hvp(drift[None, ...]))
-        outwards = space.dot(drift, self.point.x) > 1e-4 * space.dot(self.point.x, self.point.x)
-        if outwards and now < math.sqrt(space.eps) * before:
-            raise SolveError(NO_MINIMISER)
+        origin = self._objective.at(space.zeros(self._objective.shape))
+        drifts = [] if self._drift is None else [self._drift[None, ...]]
+        if self.inverse.defect == "singular":
+            # H⁻¹ picks out the part of x that has gone flat.
+            drifts.append(self.inverse.solve(self.point, origin.hvp(x[None, ...]), 1e-3))
+        for drift in drifts:
+            now, *earlier = (
+                space.dot(drift, p.hvp(drift)) for p in (self.point, self._start, origin)
+            )
+            outwards = space.dot(drift, x) > 1e-4 * space.dot(x, x)
+            if outwards and any(
+                abs(now) < math.sqrt(space.eps) * then < math.inf for then in earlier
+            ):
+                raise SolveError(NO_MINIMISER)
 
 
 def non_finite_message(at_start: bool) -> str:

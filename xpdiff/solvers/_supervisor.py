@@ -72,15 +72,19 @@ class Supervisor:
                 "long for the curvature on the way: shorten it, or leave it out."
             )
         if residual > self._tolerated:
-            self._review_spectrum(point)
+            self.review(point)
             refuse_unstable(self.rule, point)
             self._tolerated = SUSPECT_GROWTH * residual
         elif self._is_late(steps, residual):
             self._next_review = 2 * steps
-            self._review_spectrum(point)
+            self.review(point)
             if self.is_cycling(state):
-                self._caution += 1
-                self._restart(self._spectrum)
+                self.back_off()
+
+    def back_off(self) -> None:
+        """Restart with safer settings, if any were left open."""
+        self._caution += 1
+        self._restart(self._spectrum)
 
     def _is_late(self, steps: int, residual: float) -> bool:
         """Whether open settings have fallen far behind the rate they were chosen for."""
@@ -91,7 +95,7 @@ class Supervisor:
         promised = swing * (1 + steps * (1 - rate)) * rate**steps
         return promised < 0.01 and residual > max(promised, self._space.eps) * self._first_residual
 
-    def _review_spectrum(self, point: Linearisation) -> None:
+    def review(self, point: Linearisation) -> None:
         """Restart if the curvature here lies well outside what was estimated."""
         known = self._spectrum
         if not known or known.proven:
