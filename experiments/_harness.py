@@ -102,11 +102,13 @@ def at_least(minimum: int) -> Callable[[str], int]:
     return parse
 
 
-def common_parser(description: str | None) -> argparse.ArgumentParser:
+def common_parser(description: str | None, *, backends: bool = True) -> argparse.ArgumentParser:
     """A parser with the arguments that every experiment takes."""
     parser = argparse.ArgumentParser(description=description)
     add = parser.add_argument
-    add("--backend", choices=BACKENDS, default="numpy", help="array library (default: numpy)")
+    parser.set_defaults(backend="numpy")
+    if backends:
+        add("--backend", choices=BACKENDS, help="array library (default: numpy)")
     add("--seed", type=at_least(0), default=0, help="seed of every random draw (default: 0)")
     add("--out", type=Path, default=ROOT / "results", help="output folder (default: results/)")
     add("--redraw", type=Path, metavar="FILE", help="report on a result file, without a new run")
