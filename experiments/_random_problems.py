@@ -65,7 +65,7 @@ class RandomProblem:
         )
         scores = Z @ rng.standard_normal((columns, classes)) / np.sqrt(columns)
 
-        # Part of the conditioning comes from scales, which a diagonal mends, and part from near copies.
+        # Conditioning comes from scales, which a diagonal mends, and from near copies.
         decades, share = rng.uniform(0, 10), rng.random()
         copies = rng.integers(1, columns // 2 + 1)
         closeness = 10 ** (-decades * share / 2 * np.r_[1, rng.random(copies - 1)])
@@ -158,26 +158,23 @@ class _Model:
         x, settled = np.zeros(self.shape, WIDE), 0
         for _ in range(2000):
             step = -self.solver(x, refinements=1)[0](self.gradient(x))
-            z, image = self.A @ x, self.A @ step
-
-            def slope(t: float) -> float:
-                parts = _scalar_parts(
-                    self.loss,
-                    np.minimum(z + t * image, 1e3 if self.loss == "Poisson" else np.inf),
-                    self.y,
-                )
-                total = (self.weights * parts[0] * image).sum() + (
-                    self.penalty * (x + t * step) * step
-                ).sum()
-                return float(np.clip(total, -1e300, 1e300))
-
-            t = (
-                scipy.optimize.brentq(slope, 0, 1, rtol=1e-3, xtol=1e-300, disp=False)
-                if slope(0) < 0 < slope(1)
-                else 1
-            )
-            x = x + t * step
+            x = x + self._best_step(x, step) * step
             settled += np.linalg.norm(step) < 1e-8 * np.linalg.norm(x)
             if settled == 5:
                 return x
         raise ArithmeticError("The reference did not converge.")
+
+    def _best_step(self, x: Array, step: Array) -> float:
+        z, image = self.A @ x, self.A @ step
+        cap = 1e3 if self.loss == "Poisson" else np.inf
+
+        def slope(t: float) -> float:
+            slopes, _ = _scalar_parts(self.loss, np.minimum(z + t * image, cap), self.y)
+            total = np.sum(self.weights * slopes * image) + np.sum(
+                self.penalty * (x + t * step) * step
+            )
+            return float(np.clip(total, -1e300, 1e300))
+
+        if not slope(0) < 0 < slope(1):
+            return 1.0
+        return scipy.optimize.brentq(slope, 0, 1, rtol=1e-3, xtol=1e-300, disp=False)

@@ -15,7 +15,7 @@ from xpdiff.solvers._inverse import Method
 from xpdiff.solvers._linear_systems import DEFECT_MESSAGES
 from xpdiff.solvers._newton import Move, Newton, non_finite_message
 
-_MOST_NEWTON_STEPS = 300
+_MOST_NEWTON_STEPS = 1000
 _MOST_ROUNDS = 100
 # A careful solve may leave a fifth of the distance unseen.
 _MARGIN = 1.25
