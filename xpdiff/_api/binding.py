@@ -10,6 +10,8 @@ import numpy as np
 from xpdiff._base.arrays import Array, Arrays, Shape, to_host
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import Input, common_space, is_operator, is_sparse, take_array
+from xpdiff._base.objective import Objective
+from xpdiff._sweeps.job import Exact
 from xpdiff.terms._labels import merge_classes
 from xpdiff.terms._param import Param
 from xpdiff.terms._term import Binding, Term
@@ -31,6 +33,7 @@ class Bound:
         x0: Any = None,
         wrt: str | Iterable[str] | None = None,
         outer: Term | None = None,
+        mode: object = None,
     ) -> None:
         check_term("problem", problem)
         self.problem = problem
@@ -48,13 +51,23 @@ class Bound:
                 bare,
                 any(leaf._intercept for leaf in problem._leaves()),
                 merge_classes(leaf._labels() for leaf in problem._leaves()),
+                repeatable=isinstance(mode, Exact),
             )
             self.binding = binding = replace(binding, shape=_infer_shape(problem, binding, start))
             self.x0 = space.zeros(binding.shape)
             if start:
                 self.x0 = self.x0 + space.asarray(start.array)
             self.objective = problem._bind(binding)
-            self.outer = outer._bind(binding) if outer else None
+            self.outer = self.bind_loss(outer) if outer else None
+
+    def bind_loss(self, loss: Term) -> Objective:
+        """Bind a loss on the solution, with the problem's class coding and intercept."""
+        if not self.binding.intercept and any(leaf._intercept for leaf in loss._leaves()):
+            raise InputError("The outer loss has intercept=True, but the problem has no intercept.")
+        objective = loss._bind(self.binding)
+        if "value" in objective.missing:
+            raise InputError("An outer loss needs `value` in from_derivatives.")
+        return objective
 
     def take_like(self, name: str, value: Any, shape: Shape) -> Array:
         """Check a tangent or cotangent. It follows the run's dtype, and does not change it."""
@@ -70,6 +83,8 @@ class Bound:
         if isinstance(du, Mapping) == bare:
             raise InputTypeError(f"du must be {'an array' if bare else 'a dict'}, as u is.")
         parts = dict.fromkeys(u, du) if bare else du
+        if u and not self.binding.wanted:
+            raise InputError(f"du moves none of the parameters {list(u)}.")
         return {
             name: self.take_like(
                 "du" if bare else f"du[{name!r}]", parts[name], tuple(u[name].shape)
@@ -141,7 +156,11 @@ def _infer_shape(problem: Term, binding: Binding, start: Input | None) -> Shape:
 
 
 def digest(value: Any) -> str:
-    """A hash of the numbers and settings in `value`. Functions and operators count by type."""
+    """A hash of the numbers and settings in `value`. Functions and operators cannot be read.
+
+    Tapes store it, so it is a part of their format. A new setting leaves it unchanged as long as
+    its default is None, False or empty.
+    """
     hasher = hashlib.sha256()
     for piece in _pieces(value):
         hasher.update(piece)
@@ -151,6 +170,8 @@ def digest(value: Any) -> str:
 def _pieces(value: Any) -> Iterator[Any]:
     if isinstance(value, Input):
         yield from _pieces(value.array)
+    elif isinstance(value, Param):
+        yield f"Param({value.name})".encode()
     elif is_sparse(value):
         yield from _pieces([value.shape, value.data, value.indices, value.indptr])
     elif hasattr(value, "__dlpack__"):
@@ -167,4 +188,6 @@ def _pieces(value: Any) -> Iterator[Any]:
         yield b"opaque;"
     else:
         yield type(value).__name__.encode()
-        yield from _pieces(sorted(getattr(value, "__dict__", {}).items()))
+        for name, part in sorted(getattr(value, "__dict__", {}).items()):
+            if not (part is None or part is False or (isinstance(part, tuple) and not part)):
+                yield from _pieces([name.lstrip("_"), part])

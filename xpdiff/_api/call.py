@@ -149,7 +149,8 @@ class Call:
                 if leg.status in _ADVICE:
                     warn(f"{self._shortfall(outcome)}{_ADVICE[leg.status]}")
                     return leg.status
-        return outcomes[0].derivative.status
+        first = outcomes[0]
+        return first.derivative.status if first.solve.status == "converged" else first.solve.status
 
     def _shortfall(self, outcome: Outcome) -> str:
         magnitude = size(self.bound.space, outcome.value)

@@ -129,7 +129,9 @@ def _check_finite(name: str, array: Array, allow_infinite: bool) -> None:
     xp = namespace(array)
     with np.errstate(all="ignore"):
         # One pass with no temporary settles nearly every case.
-        if math.isfinite(float(xp.sum(array))):
+        is_flat = xp is np and array.flags.forc
+        total = np.vdot(flat := array.ravel("K"), flat) if is_flat else xp.sum(array)
+        if math.isfinite(float(total)):
             return
     host = to_host(array)
     bad = np.isnan(host) if allow_infinite else ~np.isfinite(host)

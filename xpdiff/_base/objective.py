@@ -73,6 +73,10 @@ class Linearisation(ABC):
     def hvp(self, v: Array) -> Array:
         """H v, where H = ∇ₓ²f."""
 
+    def rough_hvp(self, v: Array) -> Array:
+        """H v to about single precision, if that is faster. A preconditioner must allow it."""
+        return self.hvp(v)
+
     def mixed(self, du: Arrays) -> Array:
         """B du, where B = ∇ₓᵤf. This and the next two are only called if the objective `varies`."""
         raise NotImplementedError

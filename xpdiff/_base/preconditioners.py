@@ -18,12 +18,14 @@ class Preconditioner:
         floor: A lower bound on the eigenvalues of M H, or 0.
         condition: By how much M amplifies round-off, beyond rescaling each coordinate.
         defect: What kept the matrix behind M from being positive definite.
+        allows_rough: Whether H is so well conditioned that CG may use `rough_hvp`.
     """
 
     apply: Operator
     floor: float = 0.0
     condition: float = 1.0
     defect: Defect | None = None
+    allows_rough: bool = False
 
 
 def invert_diagonal(space: Space, diagonal: Array, convexity: float) -> Preconditioner:

@@ -14,6 +14,7 @@ _ALWAYS_DIRECT_SIZE = 100
 _MOST_DIRECT_SIZE = 2000
 # A careful solve goes on until its error is provably under this share of its result.
 _CAREFUL_SHARE = 0.2
+_ROUGH_REACH = 1e-4
 
 
 class InverseHessian:
@@ -34,6 +35,7 @@ class InverseHessian:
         self.defect: Defect | None = None
         self.steps = 0
         self.gave_up = False
+        self._reached = 1.0
         self.forget()
 
     def forget(self) -> None:
@@ -80,19 +82,30 @@ class InverseHessian:
         if self.is_direct:
             self.steps += 1
             return preconditioner.apply(rhs)
+        if preconditioner.allows_rough and reduction < _ROUGH_REACH:
+            # Rough products carry a few digits at a time, and exact residuals join them.
+            first = max(_ROUGH_REACH, math.sqrt(reduction))
+            w = self.solve(point, rhs, first, most_steps=most_steps)
+            if self.gave_up:
+                return w
+            rest = max(reduction, self._space.eps) / min(first, self._reached or first)
+            return w + self.solve(
+                point, rhs - point.hvp(w), min(rest, 0.5), careful=careful, most_steps=most_steps
+            )
+        product = point.rough_hvp if preconditioner.allows_rough else point.hvp
         size = self._objective.size
         # Past this many products, forming the Hessian would have been cheaper.
         affordable = (
             max(40, size // 4) if self._may_turn_direct else max(2000, min(20 * size, 50_000))
         )
         limit = affordable if most_steps is None else min(affordable, most_steps)
-        cg = ConjugateGradients(self._space, point.hvp, preconditioner.apply, rhs, self._lowest)
+        cg = ConjugateGradients(self._space, product, preconditioner.apply, rhs, self._lowest)
         while cg.can_go_on and not self._is_solved(cg, reduction, careful):
             if cg.steps >= limit:
                 self.gave_up = True
                 break
             cg.step()
-        self.steps += cg.steps
+        self.steps, self._reached = self.steps + cg.steps, cg.reduction
         self._lowest, self._highest = cg.lowest, max(self._highest, cg.highest)
         self.defect = self.defect or cg.defect
         if self._may_turn_direct and (cg.defect or cg.steps >= affordable):

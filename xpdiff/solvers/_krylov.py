@@ -67,8 +67,8 @@ class ConjugateGradients:
             negative = stiffness < -math.sqrt(space.eps) * self.highest
             self.defect = "indefinite" if negative else "singular"
             return
-        self._w = self._w + direction / stiffness
-        self._residual = self._residual - image / stiffness
+        self._w = self._w + direction * (1 / stiffness)
+        self._residual = self._residual - image * (1 / stiffness)
         self._smoothed = self._precondition(self._residual)
         energy = space.dot(self._residual, self._smoothed)
         growth, self._energy = energy / self._energy, energy

@@ -39,6 +39,9 @@ class _SumPoint(Linearisation):
     def hvp(self, v: Array) -> Array:
         return self.left.hvp(v) + self.right.hvp(v)
 
+    def rough_hvp(self, v: Array) -> Array:
+        return self.left.rough_hvp(v) + self.right.rough_hvp(v)
+
     def mixed(self, du: Arrays) -> Array:
         if not self.left.objective.varies:
             return self.right.mixed(du)
@@ -109,6 +112,9 @@ class _ScaledPoint(Linearisation):
 
     def hvp(self, v: Array) -> Array:
         return self.factor * self.inner.hvp(v)
+
+    def rough_hvp(self, v: Array) -> Array:
+        return self.inner.rough_hvp(self.factor * v)
 
     def mixed(self, du: Arrays) -> Array:
         return self.factor * self.inner.mixed(du)

@@ -12,12 +12,14 @@ from xpdiff._base.inputs import take_matrix
 from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Line, Linearisation, Objective
 from xpdiff._base.preconditioners import Preconditioner, invert_matrix
-from xpdiff.terms._matrix import bind_matrix
+from xpdiff.terms._matrix import Matrix
+from xpdiff.terms._operators import bind_matrix
 from xpdiff.terms._param import Coefficient, take_argument, take_weight
 from xpdiff.terms._term import Binding, Term
 
 _MOST_SKETCH_COLUMNS = 2000
 _SKETCH_ROWS_PER_COLUMN = 16
+_MOST_SINGLE_CONDITION = 1e5
 
 
 class LinearLoss(Term):
@@ -86,6 +88,9 @@ class LinearObjective(Objective):
             self.weights, _ = binding.weight(term._weights, (self.matrix.rows,))
         self.varies = bool(self.target.name or (self.weights and self.weights.name))
         self.width = max(self.size, self.size // self.shape[0] * self.matrix.rows)
+        # A in float32, from the first sketch on, for as long as the conditioning allows.
+        self.single: Matrix | None = None
+        self._has_tried_single = False
         # To the samples' scores and back. `Softmax` has more than one score a sample.
         self.scores: Operator = self.matrix.apply
         self.back: Operator = self.matrix.transpose
@@ -112,10 +117,19 @@ class LinearObjective(Objective):
         if not matrix.is_dense or matrix.columns > min(matrix.rows, _MOST_SKETCH_COLUMNS):
             return None
         stride = max(1, matrix.rows // (_SKETCH_ROWS_PER_COLUMN * matrix.columns))
-        shifted = matrix.gram(curvature, stride) + self.space.eye(matrix.columns) * shift()
-        inverse = invert_matrix(self.space, shifted)
+        space, rest = self.space, self.space.eye(matrix.columns) * shift()
         # The chosen rows, scaled up, have at most `stride` times the curvature of all rows.
-        return None if inverse.defect else replace(inverse, floor=1 / stride)
+        floor = 1 / stride
+        if not self._has_tried_single:
+            self.single, self._has_tried_single = matrix.in_single_precision(), True
+        if single := self.single:
+            gram = space.asarray(single.gram(single.space.asarray(curvature), stride))
+            inverse = invert_matrix(space, gram + rest)
+            if 1e-12 < space.norm(gram) < 1e18 and inverse.condition < _MOST_SINGLE_CONDITION:
+                return replace(inverse, floor=floor, allows_rough=True)
+            self.single = None
+        inverse = invert_matrix(space, matrix.gram(curvature, stride) + rest)
+        return None if inverse.defect else replace(inverse, floor=floor)
 
 
 class LinearPoint(Linearisation):
@@ -152,6 +166,15 @@ class LinearPoint(Linearisation):
 
     def hvp(self, v: Array) -> Array:
         return self.objective.matrix.sandwich(self.curvature, v)
+
+    def rough_hvp(self, v: Array) -> Array:
+        single = self.objective.single
+        if single is None:
+            return self.hvp(v)
+        return self.objective.space.asarray(self.single_product(single, single.space.asarray(v)))
+
+    def single_product(self, single: Matrix, v: Array) -> Array:
+        return single.sandwich(single.space.asarray(self.curvature), v)
 
     def mixed(self, du: Arrays) -> Array:
         weights, target = self.objective.weights, self.objective.target

@@ -1,14 +1,12 @@
 """Data matrices behind one interface. Vectors lie along the last axis, under any batch axes."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from xpdiff._base.arrays import Array, Space
-from xpdiff._base.errors import InputError
-from xpdiff._base.inputs import Input, is_operator, is_sparse
 from xpdiff._base.lanczos import extreme_eigenvalues
-from xpdiff._base.lazy import lazy
 
 _BLOCK_BYTES = 4 * 2**20
 _EXACT_SPECTRUM_COLUMNS = 500
@@ -46,6 +44,10 @@ class Matrix(ABC):
         blocks = (range(first, min(first + size, columns)) for first in range(0, columns, size))
         return space.xp.concat([self.sandwich(weights, space.eye(columns, b)) for b in blocks])
 
+    def in_single_precision(self) -> "Matrix | None":
+        """A float32 copy, if its products would be faster by enough to pay for it."""
+        return None
+
     def gram_spectrum(self, weights: Array) -> tuple[float, float]:
         """Bounds on the eigenvalues of Aᵀ diag(weights) A."""
         space = self.space
@@ -58,17 +60,6 @@ class Matrix(ABC):
         )
         # Lanczos approaches the largest eigenvalue from below.
         return 0.0, 1.01 * largest
-
-
-def bind_matrix(space: Space, given: Input, intercept: bool = False) -> Matrix:
-    matrix: Matrix
-    if is_sparse(given.array):
-        matrix = SparseMatrix(space, given.array)
-    elif is_operator(given.array):
-        matrix = OperatorMatrix(space, given)
-    else:
-        matrix = DenseMatrix(space, space.asarray(given.array))
-    return WithIntercept(matrix) if intercept else matrix
 
 
 class DenseMatrix(Matrix):
@@ -88,6 +79,12 @@ class DenseMatrix(Matrix):
 
     def transpose(self, r: Array) -> Array:
         return r @ self.array if r.ndim < 3 else self._folded(r, self.array)
+
+    def in_single_precision(self) -> Matrix | None:
+        space = self.space
+        if space.xp is np and space.itemsize == 8 and self.array.nbytes > _BLOCK_BYTES:
+            return DenseMatrix(replace(space, dtype=np.float32), self.array.astype(np.float32))
+        return None
 
     def _folded(self, batch: Array, matrix: Array) -> Array:
         """One product that reads the matrix once, where `@` would read it for each seed."""
@@ -116,69 +113,6 @@ class DenseMatrix(Matrix):
         return [slice(i, min(i + size, self.rows), stride) for i in range(0, self.rows, size)]
 
 
-class SparseMatrix(Matrix):
-    """A SciPy or CuPy matrix in CSR form."""
-
-    def __init__(self, space: Space, matrix: Array) -> None:
-        super().__init__(space, *matrix.shape)
-        self.matrix = matrix if matrix.dtype == space.dtype else matrix.astype(space.dtype)
-        self.transposed = self.matrix.T
-
-    def apply(self, v: Array) -> Array:
-        return self._product(self.matrix, v)
-
-    def transpose(self, r: Array) -> Array:
-        return self._product(self.transposed, r)
-
-    def column_squares(self, weights: Array) -> Array:
-        return self._product(self._squares, weights)
-
-    @lazy
-    def _squares(self) -> Array:
-        matrix = self.matrix
-        return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape).T
-
-    def _product(self, matrix: Array, batch: Array) -> Array:
-        xp = self.space.xp
-        vectors = xp.reshape(batch, (-1, batch.shape[-1]))
-        product = matrix @ vectors[0] if vectors.shape[0] == 1 else (matrix @ vectors.T).T
-        return xp.reshape(product, (*batch.shape[:-1], -1))
-
-
-class OperatorMatrix(Matrix):
-    """An object with `matvec`, `rmatvec` and `shape`."""
-
-    def __init__(self, space: Space, given: Input) -> None:
-        super().__init__(space, *map(int, given.shape))
-        self.operator = given.array
-        # An operator's entries cannot be read, so one product each way stands in for that check.
-        v, r = space.noise((self.columns,)), space.noise((self.rows,), seed=1)
-        image, back = self.apply(v), self.transpose(r)
-        scale = space.norm(image) * space.norm(r) + space.norm(back) * space.norm(v)
-        if not scale < np.inf:
-            raise InputError(f"{given.name} is not finite: its products hold NaN or inf.")
-        if abs(space.dot(image, r) - space.dot(back, v)) > 1e-5 * scale:
-            raise InputError(f"{given.name}.rmatvec is not the transpose of {given.name}.matvec.")
-
-    def apply(self, v: Array) -> Array:
-        return self._each("matvec", v, self.rows)
-
-    def transpose(self, r: Array) -> Array:
-        return self._each("rmatvec", r, self.columns)
-
-    def column_squares(self, weights: Array) -> Array:
-        xp = self.space.xp
-        signs = xp.sign(self.space.noise((16, *weights.shape)))
-        probes = self.transpose(signs * xp.sqrt(weights))
-        return xp.mean(probes * probes, axis=0)
-
-    def _each(self, method: str, batch: Array, length: int) -> Array:
-        space, product = self.space, getattr(self.operator, method)
-        vectors = space.xp.reshape(batch, (-1, batch.shape[-1]))
-        images = [space.asarray(product(vectors[i, :])) for i in range(vectors.shape[0])]
-        return space.xp.reshape(space.xp.stack(images), (*batch.shape[:-1], length))
-
-
 class WithIntercept(Matrix):
     """[A 1], without a copy of A."""
 
@@ -202,6 +136,10 @@ class WithIntercept(Matrix):
         border = self.transpose(kept * weights)
         top = xp.concat([self.inner.gram(weights, stride), border[:-1][:, None]], axis=1)
         return xp.concat([top, border[None, :]], axis=0)
+
+    def in_single_precision(self) -> Matrix | None:
+        inner = self.inner.in_single_precision()
+        return inner and WithIntercept(inner)
 
     def _append_sum(self, head: Array, samples: Array) -> Array:
         xp = self.space.xp

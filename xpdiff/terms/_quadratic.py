@@ -8,7 +8,7 @@ from xpdiff._base.errors import InputError
 from xpdiff._base.inputs import take_matrix
 from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Linearisation, Objective
-from xpdiff.terms._matrix import bind_matrix
+from xpdiff.terms._operators import bind_matrix
 from xpdiff.terms._param import take_weight
 from xpdiff.terms._penalty import Penalty
 from xpdiff.terms._term import Binding

@@ -14,6 +14,7 @@ from xpdiff._base.preconditioners import Preconditioner
 from xpdiff.terms._combined import SumObjective
 from xpdiff.terms._labels import Classifier
 from xpdiff.terms._linear import LinearObjective, LinearPoint
+from xpdiff.terms._matrix import Matrix
 from xpdiff.terms._param import Coefficient
 from xpdiff.terms._term import Binding
 
@@ -95,9 +96,14 @@ class _SoftmaxPoint(LinearPoint):
     objective: _SoftmaxObjective
 
     def hvp(self, v: Array) -> Array:
-        xp, p, scores = self.objective.space.xp, self.second(), self.objective.scores(v)
-        centred = scores - xp.sum(p * scores, axis=-2, keepdims=True)
-        return self.objective.back(self.curvature * centred)
+        return _product(self.objective.matrix, v, self.second(), self.curvature)
+
+    def single_product(self, single: Matrix, v: Array) -> Array:
+        return _product(single, v, *self.in_single_precision)
+
+    @lazy
+    def in_single_precision(self) -> tuple[Array, Array]:
+        return self.second().astype(np.float32), self.curvature.astype(np.float32)
 
     def mixed(self, du: Arrays) -> Array:
         assert self.objective.weights is not None
@@ -153,6 +159,13 @@ class _SoftmaxPoint(LinearPoint):
             return shared.apply((v - mean).mT).mT + shift_inverse * mean
 
         return replace(shared, apply=apply, floor=shared.floor / classes**2)
+
+
+def _product(matrix: Matrix, v: Array, p: Array, weighted_p: Array) -> Array:
+    """Aᵀ w (diag(p) − p pᵀ) A v."""
+    scores = matrix.apply(v.mT)
+    centred = scores - matrix.space.xp.sum(p * scores, axis=-2, keepdims=True)
+    return matrix.transpose(weighted_p * centred).mT
 
 
 class _CentreIntercepts(Objective):

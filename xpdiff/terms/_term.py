@@ -24,6 +24,7 @@ class Binding:
         bare: Whether the user gave u as one array and not as a dict.
         intercept: Whether the last entry of x's first axis is an unpenalised intercept.
         classes: The training set's class labels, in order.
+        repeatable: Whether every call must give the same bits, as a tape needs.
         shape: The shape of x; () until it has been inferred.
     """
 
@@ -33,6 +34,7 @@ class Binding:
     bare: bool
     intercept: bool
     classes: tuple[Any, ...]
+    repeatable: bool = False
     shape: Shape = ()
 
     def array(self, argument: Argument) -> Array:

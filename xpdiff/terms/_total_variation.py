@@ -1,19 +1,27 @@
 """Smoothed total variation, for signals, images and volumes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
-from xpdiff._base.arrays import Array, Arrays
+import numpy as np
+
+from xpdiff._base.arrays import Array, Arrays, Operator
 from xpdiff._base.errors import InputError
 from xpdiff._base.inputs import take_number
 from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._base.preconditioners import Preconditioner
+from xpdiff.terms._fast import switch
 from xpdiff.terms._param import take_weight
 from xpdiff.terms._penalty import Penalty
 from xpdiff.terms._term import Binding
 
 # One array for each axis of x.
 Field = Sequence[Array]
+
+_LEAST_COMPILED_PIXELS = 4096
+_POLYNOMIAL_DEGREE = 8
 
 
 class SmoothTV(Penalty):
@@ -46,9 +54,17 @@ class _TVObjective(Objective):
         self.varies = self.weight.name is not None
         self.width = self.size * len(self.shape)
         self._axes = range(-len(self.shape), 0)
+        is_image = self.space.xp is np and len(self.shape) == 2 and min(self.shape) > 1
+        compilable = is_image and self.size >= _LEAST_COMPILED_PIXELS and not binding.repeatable
+        self.kernels: Any = switch.kernels() if compilable else None
+        self.clock = switch.portable_work if compilable else nullcontext
 
     def at(self, x: Array) -> Linearisation:
-        return _TVPoint(self, x)
+        return _CompiledTVPoint(self, x) if self.kernels else _TVPoint(self, x)
+
+    @lazy
+    def full_weight(self) -> Array:
+        return self.weight.value * self.space.ones(self.shape)
 
     def bounds(self) -> tuple[float, float]:
         return 0.0, 4 * len(self.shape) * float(self.space.xp.max(self.weight.value)) / self.eps
@@ -119,10 +135,12 @@ class _TVPoint(Linearisation):
 
     def hvp(self, v: Array) -> Array:
         """Dᵀ (weight / length) (I − n nᵀ) D v."""
-        moved = self.objective.differences(v)
-        along = _inner(self.normal, moved)
-        across = [part - along * normal for part, normal in zip(moved, self.normal, strict=True)]
-        return self.objective.differences_transpose([self.stiffness * part for part in across])
+        objective = self.objective
+        with objective.clock():
+            moved = objective.differences(v)
+            along = _inner(self.normal, moved)
+            across = (part - along * n for part, n in zip(moved, self.normal, strict=True))
+            return objective.differences_transpose([self.stiffness * part for part in across])
 
     def mixed(self, du: Arrays) -> Array:
         return self._divergence(self.objective.weight.tangent(du))
@@ -144,3 +162,52 @@ class _TVPoint(Linearisation):
             )
         ]
         return own + _total(before)
+
+
+class _CompiledTVPoint(_TVPoint):
+    """The same on a NumPy image, through the kernels of the `fast` extra."""
+
+    def __init__(self, objective: _TVObjective, x: Array) -> None:
+        self.objective, self.x, self.kernels = objective, x, objective.kernels
+        self.columns = x.shape[1]
+        self.length, *self.normal, self._gradient = self.kernels.linearise(
+            np.ascontiguousarray(x), objective.full_weight, objective.eps
+        )
+
+    @lazy
+    def edges(self) -> Array:
+        return self.kernels.couplings(self.objective.full_weight, self.length, *self.normal)
+
+    def gradient(self) -> Array:
+        return self._gradient
+
+    def hvp(self, v: Array) -> Array:
+        return _each(lambda flat: self.kernels.product(self.edges, self.columns, flat), v)
+
+    def diagonal(self) -> Array:
+        return self.kernels.diagonal(self.edges, self.columns).reshape(self.x.shape)
+
+    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
+        """A polynomial in H. Its steps cost a tenth of those of the CG around it."""
+        shift = others()
+        diagonal = (self.diagonal() + shift).ravel()
+        least, largest = float(diagonal.min()), float(diagonal.max())
+        if not least > 1e-20 * largest:
+            return None
+        scale = 1 / np.sqrt(diagonal)
+        scaled = self.kernels.scale_edges(self.edges, self.columns, scale)
+        # Each difference couples three pixels, so no scaled eigenvalue exceeds 3.
+        spectrum = (3 / _POLYNOMIAL_DEGREE**2, 3.0)
+
+        def solve(flat: Array) -> Array:
+            size = float(np.linalg.norm(flat)) or 1.0
+            return self.kernels.chebyshev(
+                scaled, self.columns, scale, flat, size, *spectrum, _POLYNOMIAL_DEGREE
+            )
+
+        return Preconditioner(lambda v: _each(solve, v), floor=float(shift.min()) / largest)
+
+
+def _each(kernel: Operator, batch: Array) -> Array:
+    results = [kernel(image.ravel()) for image in batch]
+    return (results[0] if len(results) == 1 else np.stack(results)).reshape(batch.shape)

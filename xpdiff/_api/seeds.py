@@ -1,0 +1,89 @@
+"""The seeds of a hypergradient and of a Jacobian."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from xpdiff._api.binding import Bound
+from xpdiff._base.arrays import Array, Arrays, add_by_name
+from xpdiff._base.objective import Linearisation
+from xpdiff._sweeps.questions import Forward, Reverse
+
+
+class OuterLoss:
+    """An outer loss, linearised once at each x that it is asked about."""
+
+    def __init__(self, bound: Bound) -> None:
+        assert bound.outer is not None
+        self._objective, self._zeros = bound.outer, zeros_like_u(bound, 1)
+        self._latest: Linearisation | None = None
+        self.question = Reverse(self._cotangent, self._offset)
+
+    def _at(self, x: Array) -> Linearisation:
+        if self._latest is None or self._latest.x is not x:
+            self._latest = self._objective.at(x)
+        return self._latest
+
+    def value(self, x: Array) -> float:
+        return float(self._at(x).value())
+
+    def _cotangent(self, x: Array) -> Array:
+        return self._at(x).grad[None, ...]
+
+    def _offset(self, x: Array) -> Arrays:
+        return add_by_name(self._zeros, self._at(x).grad_u() if self._objective.varies else {})
+
+
+class JacobianSeeds:
+    """Rows of the identity, in batches that fit in memory, or in one if `whole`."""
+
+    def __init__(self, bound: Bound, whole: bool) -> None:
+        self._bound, self._whole, self._xp = bound, whole, bound.space.xp
+        self._shapes = {name: tuple(bound.binding.u[name].shape) for name in bound.binding.wanted}
+        self._spans: dict[str, slice] = {}
+        self._count = 0
+        for name, shape in self._shapes.items():
+            self._spans[name] = slice(self._count, self._count + math.prod(shape))
+            self._count += math.prod(shape)
+
+    def prefer_forward(self) -> bool:
+        objective = self._bound.objective
+        if ("mixed" in objective.missing) != ("mixed_transpose" in objective.missing):
+            return "mixed_transpose" in objective.missing
+        return self._count <= objective.size
+
+    def _identity(self, size: int) -> Iterator[Array]:
+        batches = [range(size)] if self._whole else self._bound.objective.batches(size, self._count)
+        return (self._bound.space.eye(size, rows) for rows in batches)
+
+    def forward(self) -> Iterator[Forward]:
+        for rows in self._identity(self._count):
+            yield Forward(
+                {
+                    name: self._xp.reshape(rows[:, self._spans[name]], (-1, *shape))
+                    for name, shape in self._shapes.items()
+                }
+            )
+
+    def reverse(self) -> Iterator[Reverse]:
+        return map(self._cotangents, self._identity(self._bound.objective.size))
+
+    def _cotangents(self, rows: Array) -> Reverse:
+        seeds = self._xp.reshape(rows, (-1, *self._bound.objective.shape))
+        zeros = zeros_like_u(self._bound, rows.shape[0])
+        return Reverse(lambda x: seeds, lambda x: zeros)
+
+    def from_columns(self, value: Arrays) -> Any:
+        columns = self._bound.space.rows(value["x"]).T
+        return self.from_rows({name: columns[:, span] for name, span in self._spans.items()})
+
+    def from_rows(self, value: Arrays) -> Any:
+        x_shape = self._bound.objective.shape
+        return self._bound.like_u(
+            {name: self._xp.reshape(value[name], x_shape + s) for name, s in self._shapes.items()}
+        )
+
+
+def zeros_like_u(bound: Bound, seeds: int) -> Arrays:
+    u = bound.binding.u
+    return {name: bound.space.zeros((seeds, *u[name].shape)) for name in bound.binding.wanted}

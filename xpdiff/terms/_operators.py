@@ -1,0 +1,54 @@
+"""Matrix-free operators, and the choice among all forms of matrix."""
+
+import numpy as np
+
+from xpdiff._base.arrays import Array, Space
+from xpdiff._base.errors import InputError
+from xpdiff._base.inputs import Input, is_operator, is_sparse
+from xpdiff.terms._matrix import DenseMatrix, Matrix, WithIntercept
+from xpdiff.terms._sparse import bind_sparse
+
+
+def bind_matrix(space: Space, given: Input, intercept: bool = False) -> Matrix:
+    matrix: Matrix
+    if is_sparse(given.array):
+        matrix = bind_sparse(space, given.array)
+    elif is_operator(given.array):
+        matrix = OperatorMatrix(space, given)
+    else:
+        matrix = DenseMatrix(space, space.asarray(given.array))
+    return WithIntercept(matrix) if intercept else matrix
+
+
+class OperatorMatrix(Matrix):
+    """An object with `matvec`, `rmatvec` and `shape`."""
+
+    def __init__(self, space: Space, given: Input) -> None:
+        super().__init__(space, *map(int, given.shape))
+        self.operator = given.array
+        # An operator's entries cannot be read, so one product each way stands in for that check.
+        v, r = space.noise((self.columns,)), space.noise((self.rows,), seed=1)
+        image, back = self.apply(v), self.transpose(r)
+        scale = space.norm(image) * space.norm(r) + space.norm(back) * space.norm(v)
+        if not scale < np.inf:
+            raise InputError(f"{given.name} is not finite: its products hold NaN or inf.")
+        if abs(space.dot(image, r) - space.dot(back, v)) > 1e-5 * scale:
+            raise InputError(f"{given.name}.rmatvec is not the transpose of {given.name}.matvec.")
+
+    def apply(self, v: Array) -> Array:
+        return self._each("matvec", v, self.rows)
+
+    def transpose(self, r: Array) -> Array:
+        return self._each("rmatvec", r, self.columns)
+
+    def column_squares(self, weights: Array) -> Array:
+        xp = self.space.xp
+        signs = xp.sign(self.space.noise((16, *weights.shape)))
+        probes = self.transpose(signs * xp.sqrt(weights))
+        return xp.mean(probes * probes, axis=0)
+
+    def _each(self, method: str, batch: Array, length: int) -> Array:
+        space, product = self.space, getattr(self.operator, method)
+        vectors = space.xp.reshape(batch, (-1, batch.shape[-1]))
+        images = [space.asarray(product(vectors[i, :])) for i in range(vectors.shape[0])]
+        return space.xp.reshape(space.xp.stack(images), (*batch.shape[:-1], length))

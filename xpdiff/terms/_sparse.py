@@ -1,0 +1,91 @@
+"""SciPy and CuPy sparse matrices."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from xpdiff._base.arrays import Array, Space
+from xpdiff._base.lazy import lazy
+from xpdiff.terms._matrix import Matrix
+from xpdiff.terms._threads import in_parallel, thread_count
+
+_LEAST_ENTRIES_PER_THREAD = 150_000
+
+
+def bind_sparse(space: Space, matrix: Array) -> Matrix:
+    matrix = matrix if matrix.dtype == space.dtype else matrix.astype(space.dtype)
+    threads = min(thread_count(), matrix.nnz // _LEAST_ENTRIES_PER_THREAD)
+    if space.xp is np and threads > 1:
+        return ThreadedSparseMatrix(space, matrix, threads)
+    return SparseMatrix(space, matrix)
+
+
+class SparseMatrix(Matrix):
+    """A matrix in CSR form."""
+
+    def __init__(self, space: Space, matrix: Array, transposed: Array = None) -> None:
+        super().__init__(space, *matrix.shape)
+        self.matrix = matrix
+        self.transposed = matrix.T if transposed is None else transposed
+
+    def apply(self, v: Array) -> Array:
+        return self._product(self.matrix, v)
+
+    def transpose(self, r: Array) -> Array:
+        return self._product(self.transposed, r)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._product(self._squares, weights)
+
+    @lazy
+    def _squares(self) -> Array:
+        other = self.transposed
+        return type(other)((other.data**2, other.indices, other.indptr), other.shape)
+
+    def _product(self, matrix: Array, batch: Array) -> Array:
+        vectors = batch.reshape(-1, batch.shape[-1])
+        product = matrix @ vectors[0] if vectors.shape[0] == 1 else (matrix @ vectors.T).T
+        return product.reshape(*batch.shape[:-1], -1)
+
+
+class ThreadedSparseMatrix(Matrix):
+    """Bands of rows with equal numbers of entries, one a thread."""
+
+    def __init__(self, space: Space, matrix: Array, threads: int) -> None:
+        super().__init__(space, *matrix.shape)
+        inner = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, threads + 1)[1:-1])
+        edges = sorted({0, *map(int, inner), self.rows})
+        self._bands = [(slice(*rows), _band(space, matrix, *rows)) for rows in pairwise(edges)]
+
+    def apply(self, v: Array) -> Array:
+        return np.concat(in_parallel(lambda band: band[1].apply(v), self._bands), axis=-1)
+
+    def transpose(self, r: Array) -> Array:
+        return self._sum(lambda rows, band: band.transpose(r[..., rows]))
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._sum(lambda rows, band: band.column_squares(weights[..., rows]))
+
+    def sandwich(self, weights: Array, v: Array) -> Array:
+        return self._sum(lambda rows, band: band.sandwich(weights[..., rows], v))
+
+    def _sum(self, part: Callable[[slice, Matrix], Array]) -> Array:
+        def quietly(band: tuple[slice, Matrix]) -> Array:
+            # NumPy's error state belongs to the thread.
+            with np.errstate(all="ignore"):
+                return part(*band)
+
+        first, *rest = in_parallel(quietly, self._bands)
+        return sum(rest, first)
+
+
+def _band(space: Space, matrix: Array, start: int, stop: int) -> SparseMatrix:
+    """Rows of `matrix` as a view. SciPy's slicing and constructors would copy them."""
+    first, last = matrix.indptr[start], matrix.indptr[stop]
+    band = type(matrix)((stop - start, matrix.shape[1]), dtype=matrix.dtype)
+    transposed = band.T
+    for view in (band, transposed):
+        view.data, view.indices = matrix.data[first:last], matrix.indices[first:last]
+        view.indptr = matrix.indptr[start : stop + 1] - first
+    return SparseMatrix(space, band, transposed)

@@ -1,0 +1,35 @@
+"""A shared pool for products that release the GIL."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Sparse products are bound by memory, so more threads than this gain little.
+_MOST_THREADS = 8
+
+
+def thread_count() -> int:
+    """The usable cores, or fewer if OMP_NUM_THREADS says so, as it does in joblib's workers."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(
+        1, min(cores or 1, int(limit) if limit.isdecimal() else _MOST_THREADS, _MOST_THREADS)
+    )
+
+
+@functools.cache
+def _pool(process: int) -> Any:
+    """One pool a process, because a forked child inherits no threads."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    return ThreadPoolExecutor(_MOST_THREADS - 1, thread_name_prefix="xpdiff")
+
+
+def in_parallel(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`task` on each item. The calling thread takes the first."""
+    pending = [_pool(os.getpid()).submit(task, item) for item in items[1:]]
+    return [task(items[0]), *(future.result() for future in pending)]
