@@ -1,4 +1,4 @@
-"""Seeded data for four hypergradient problems of realistic size.
+"""Seeded data for hypergradient problems of realistic size.
 
 Each function returns training data, the data of an outer loss, and the u to differentiate at.
 Timings stay comparable only while the random draws keep their order.
@@ -66,6 +66,20 @@ def denoise(seed: int = 0, side: int = 256) -> Workload:
         clean[squared_distance < (0.03 + 0.2 * size) ** 2] = grey
     noisy = clean + 0.1 * rng.standard_normal(shape)
     return {"noisy": noisy, "clean": clean, "u": rng.uniform(0.05, 0.15, shape), "eps": 0.01}
+
+
+def lasso(seed: int = 0, rows: int = 1000, cols: int = 20_000, relevant: int = 50) -> Workload:
+    """Sparse regression on a Gaussian design. At the default sizes about 100 features are active.
+
+    The problem is `LeastSquares(A, y) + L1(u)`, and the outer loss `LeastSquares(A_val, y_val)`.
+    """
+    rng = np.random.default_rng(seed)
+    features = rng.standard_normal((_with_validation(rows), cols))
+    effects = rng.choice([-1.0, 1.0], min(relevant, cols))
+    columns = rng.choice(cols, effects.size, replace=False)
+    targets = features[:, columns] @ effects + rng.standard_normal(len(features))
+    # The noise pulls on a feature with a spread of √rows, and a few pulls exceed this.
+    return _split(rows, A=features, y=targets) | {"u": 4.0 * rows**0.5}
 
 
 def _with_validation(rows: int) -> int:

@@ -1,0 +1,71 @@
+"""The time and memory of the default hypergradient, on problems of realistic size."""
+
+from functools import cache
+
+import xpdiff as xd
+from xpdiff import terms
+
+from . import _workloads as workloads
+from ._case import _traced_peak
+from ._suite import Timed, sized
+
+SMOKE_SIZES = {
+    "tall": {"rows": 200, "cols": 10},
+    "sparse": {"rows": 200, "cols": 300, "per_row": 10},
+    "cleaning": {"rows": 200, "cols": 10, "classes": 3},
+    "denoise": {"side": 16},
+}
+
+
+@cache
+def load(name: str) -> workloads.Workload:
+    """asv repeats `setup` before every call, and new data each time would fill the warm-up."""
+    return getattr(workloads, name)(**sized({}, smoke=SMOKE_SIZES[name]))
+
+
+def build(name: str, data: workloads.Workload) -> tuple[terms.Term, terms.Term]:
+    """A workload's problem and outer loss."""
+    u = xd.Param("u")
+    match name:
+        case "tall" | "sparse":
+            problem = terms.Logistic(data["A"], data["b"]) + terms.Ridge(u)
+            return problem, terms.Logistic(data["A_val"], data["b_val"])
+        case "cleaning":
+            loss = terms.Softmax(data["A"], data["y"], weights=u, classes=range(data["classes"]))
+            return loss + terms.Ridge(data["ridge"]), terms.Softmax(data["A_val"], data["y_val"])
+        case "denoise":
+            problem = terms.Distance(data["noisy"]) + terms.SmoothTV(u, data["eps"])
+            return problem, terms.Distance(data["clean"])
+        case _:
+            raise ValueError(f"The workload must be one of {tuple(SMOKE_SIZES)}, not {name!r}.")
+
+
+class Hypergradient(Timed):
+    """From arrays in memory, set-up included, to a relative error of 1e-6."""
+
+    param_names = ("workload",)
+    params = (tuple(SMOKE_SIZES),)
+    timeout = 180
+    # Compiled kernels switch on only once a process has spent some time on large products.
+    warmup_time = sized(3, smoke=0)
+
+    def setup(self, name: str) -> None:
+        self.data = load(name)
+
+    def reach(self, name: str) -> xd.Derivative:
+        problem, outer = build(name, self.data)
+        result = xd.hypergradient(problem, self.data["u"], outer, rtol=1e-6)
+        # A run that gave up early must not pass for a fast one.
+        if result.status != "converged":
+            raise RuntimeError(f"The run missed its accuracy: {result.status}.")
+        return result
+
+    def time_hypergradient(self, name: str) -> None:
+        self.reach(name)
+
+    def track_allocated(self, name: str) -> int:
+        """The call's own peak. The process's would be that of making the data."""
+        self.reach(name)  # A first call pays for imports.
+        return _traced_peak(lambda: self.reach(name))
+
+    track_allocated.unit = "bytes"

@@ -1,0 +1,31 @@
+"""JAXopt's solvers, under its implicit differentiation."""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import jaxopt
+
+from experiments._race.contenders.jitted import MAX_STEPS, compile_runner
+from experiments._race.workload import Data, Runner, Tolerances, Workload
+
+
+def prepare(workload: Workload, solver: str, linear: str, **options: Any) -> Runner:
+    """`solver` names a class, `options` are its own, and `linear` names a `solve_*` function."""
+
+    def inner(x: Any, u: Any, data: Data) -> Any:
+        return workload.inner(jnp, x, u, data)
+
+    def minimise(x0: Any, u: Any, data: Data, tolerances: Tolerances) -> Any:
+        solve = getattr(jaxopt.linear_solve, f"solve_{linear}")
+        if tolerances.linear is not None:
+            solve = partial(solve, tol=tolerances.linear)
+        settings = {"tol": tolerances.solve, "maxiter": MAX_STEPS, "implicit_diff_solve": solve}
+        build = partial(getattr(jaxopt, solver), **settings, **options)
+        if solver == "ProximalGradient":
+            method = build(lambda x, data: inner(x, None, data), jaxopt.prox.prox_lasso)
+        else:
+            method = build(inner)
+        return method.run(x0, u, data).params
+
+    return compile_runner(workload, minimise)
