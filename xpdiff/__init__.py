@@ -7,6 +7,7 @@ from xpdiff._api.functions import hypergradient, jacobian, jvp, solve, vjp
 from xpdiff._api.results import Derivative, Solution
 from xpdiff._base.errors import ConvergenceWarning, XpdiffError
 from xpdiff._sweeps.job import Exact, Inexact
+from xpdiff._tuning.tune import Tuned, tune
 from xpdiff.terms._param import Param
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ __all__ = [
     "Inexact",
     "Param",
     "Solution",
+    "Tuned",
     "XpdiffError",
     "check_problem",
     "hypergradient",
@@ -28,5 +30,6 @@ __all__ = [
     "tapes",
     "terms",
     "to_backend",
+    "tune",
     "vjp",
 ]

@@ -64,6 +64,10 @@ class Bound:
         """Bind a loss on the solution, with the problem's class coding and intercept."""
         if not self.binding.intercept and any(leaf._intercept for leaf in loss._leaves()):
             raise InputError("The outer loss has intercept=True, but the problem has no intercept.")
+        arguments = list(loss._arguments())
+        if unknown := {a.name for a in arguments if isinstance(a, Param)} - self.binding.u.keys():
+            raise InputError(f"u lacks {sorted(unknown)}.")
+        common_space([*self._inputs, *(a for a in arguments if isinstance(a, Input))])
         objective = loss._bind(self.binding)
         if "value" in objective.missing:
             raise InputError("An outer loss needs `value` in from_derivatives.")

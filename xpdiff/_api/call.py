@@ -83,7 +83,7 @@ class Call:
         loss: Callable[[Any], float] | None = None,
     ) -> Derivative:
         """Answer each batch of seeds, and join the answers along the batch axis."""
-        self._check_callables(direction)
+        self.check_callables(direction)
         space, jobs, outcomes = self.bound.space, [], []
         with self._watched(present) as job:
             for question in questions:
@@ -114,7 +114,7 @@ class Call:
             error() if is_known else error,
         )
 
-    def _check_callables(self, direction: str) -> None:
+    def check_callables(self, direction: str) -> None:
         if not self.bound.binding.wanted:
             raise InputError('There is nothing to differentiate. Mark an argument with Param("u").')
         for name in ("hvp", "mixed" if direction == "forward" else "mixed_transpose"):

@@ -67,6 +67,7 @@ def _from_verdict(job: Job, verdict: Verdict) -> Outcome:
         Leg(linear, guess.linear_steps, verdict.status),
         guess.value,
         verdict.error,
+        verdict.best,
     )
 
 

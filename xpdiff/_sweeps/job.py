@@ -69,7 +69,10 @@ class Watch(Protocol):
 
 @dataclass(frozen=True)
 class Job:
-    """One solve, and the derivative that `question` asks for, if any."""
+    """One solve, and the derivative that `question` asks for, if any.
+
+    `w0` warm-starts the default method's linear system.
+    """
 
     objective: Objective
     x0: Array
@@ -79,8 +82,20 @@ class Job:
     mode: Exact | Inexact = field(default_factory=Inexact)
     steps: int | None = None
     max_steps: int | None = None
+    w0: Array = None
     watch: Watch | None = None
     identity: Callable[[], Mapping[str, str]] = dict
+
+
+@dataclass(frozen=True)
+class Guess:
+    """An x and the derivative there. If none is asked for, `value` holds x."""
+
+    point: Linearisation
+    w: Array
+    value: Arrays
+    steps: int
+    linear_steps: int
 
 
 @dataclass(frozen=True)
@@ -94,13 +109,17 @@ class Leg:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A job's result. `error` is that of `value`, or of x if no derivative was asked for."""
+    """A job's result. `error` is that of `value`, or of x if no derivative was asked for.
+
+    `best` is the better guess by which the default method judged it.
+    """
 
     point: Linearisation
     solve: Leg
     derivative: Leg
     value: Arrays
     error: float | None
+    best: Guess | None = None
 
 
 def size(space: Space, value: Arrays) -> float:

@@ -7,10 +7,10 @@ default method, and also the judge of every other.
 import math
 from dataclasses import dataclass, replace
 
-from xpdiff._base.arrays import Array, Arrays
+from xpdiff._base.arrays import Array
 from xpdiff._base.errors import SolveError
 from xpdiff._base.objective import Linearisation
-from xpdiff._sweeps.job import Job, Status, distance, size
+from xpdiff._sweeps.job import Guess, Job, Status, distance, size
 from xpdiff.solvers._inverse import Method
 from xpdiff.solvers._linear_systems import DEFECT_MESSAGES
 from xpdiff.solvers._newton import Move, Newton, non_finite_message
@@ -22,17 +22,6 @@ _MARGIN = 1.25
 # Beyond this, f need not be near its quadratic model, however loose `rtol` is.
 _LOOSEST_X = 1e-4
 _NOISE_SAMPLES = 5
-
-
-@dataclass(frozen=True)
-class Guess:
-    """An x and the derivative there. If none is asked for, `value` holds x."""
-
-    point: Linearisation
-    w: Array
-    value: Arrays
-    steps: int
-    linear_steps: int
 
 
 @dataclass(frozen=True)
@@ -71,7 +60,8 @@ class _Refinement:
             job.watch.solve(0, job.x0)
 
     def run(self) -> Verdict:
-        guess = self._approach(None)
+        warm = None if self.job.w0 is None else Guess(self.newton.point, self.job.w0, {}, 0, 0)
+        guess = self._approach(warm)
         reduction, idle = 1.0, 0
         least_move = least_change = math.inf
         for _ in range(_MOST_ROUNDS):
@@ -137,7 +127,11 @@ class _Refinement:
             return Guess(point, None, {"x": point.x}, steps, 0)
         residual, spent = question.rhs(point), 0
         if earlier:
-            residual, spent = residual + point.hvp(earlier.w), earlier.linear_steps
+            whole, residual = residual, residual + point.hvp(earlier.w)
+            spent = earlier.linear_steps
+            if not careful:
+                # The reduction asked for is that of a solve from zero.
+                reduction *= _over(self.space.norm(whole), self.space.norm(residual))
         # The round that judges a guess is not a part of its budget.
         budget = self.job.max_steps
         budget = None if careful or budget is None else max(1, budget - spent)

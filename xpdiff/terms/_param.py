@@ -1,7 +1,8 @@
 """Arguments of terms, which are constants or parts of u."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,15 +14,32 @@ from xpdiff._base.inputs import Input, take_array
 
 @dataclass(frozen=True)
 class Param:
-    """Marks an argument of a term as a part of u, under `name`."""
+    """Marks an argument of a term as a part of u, under `name`.
+
+    Args:
+        lower: `tune` keeps every entry at or above this. A weight never goes below 0.
+        upper: `tune` keeps every entry at or below this.
+    """
 
     name: str
+    _: KW_ONLY
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __repr__(self) -> str:
+        bounds = {"lower": self.lower, "upper": self.upper}
+        shown = "".join(f", {key}={b!r}" for key, b in bounds.items() if math.isfinite(b))
+        return f"Param({self.name!r}{shown})"
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
             raise InputTypeError(
                 f'Param takes a name, as in Param("u"), not {self.name!r}. Its value goes in u.'
             )
+        if not (isinstance(self.lower, Real) and isinstance(self.upper, Real)):
+            raise InputTypeError(f"The bounds of Param({self.name!r}) must be numbers.")
+        if not self.lower < self.upper:
+            raise InputError(f"Param({self.name!r}) needs lower < upper.")
 
 
 Argument: TypeAlias = Param | Input
@@ -33,8 +51,9 @@ def take_argument(name: str, value: Any) -> Argument:
 
 def take_weight(name: str, value: Any) -> Argument:
     weight = take_argument(name, value)
-    if isinstance(weight, Input):
-        least_weight(name, weight.array)
+    if isinstance(weight, Param):
+        return replace(weight, lower=max(weight.lower, 0.0))
+    least_weight(name, weight.array)
     return weight
 
 

@@ -1,0 +1,1 @@
+"""The outer loop: minimises a loss on the solution over u."""

@@ -1,0 +1,82 @@
+"""The flat vector θ that the outer loop moves, and the u that it stands for."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpdiff._base.arrays import Array, Arrays
+from xpdiff._base.errors import InputError
+from xpdiff.terms._param import Param
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One parameter: u = exp θ if `is_log`, and u = unit · θ if not."""
+
+    name: str
+    shape: tuple[int, ...]
+    span: slice
+    is_log: bool
+    unit: float
+    lower: float
+    upper: float
+
+    def encode(self, u: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(u) if self.is_log else u / self.unit
+
+    def decode(self, theta: Array) -> Array:
+        u = np.exp(theta) if self.is_log else self.unit * theta
+        return np.clip(u, self.lower, self.upper).reshape(self.shape)
+
+
+class Coordinates:
+    """Scales each parameter so that a step of 1 is large but sane. All arrays are on the host.
+
+    Attributes:
+        lower, upper: θ's bounds.
+    """
+
+    def __init__(self, start: Arrays, params: Iterable[Param]) -> None:
+        params, self._blocks, offset = list(params), [], 0
+        for name, value in start.items():
+            span, offset = slice(offset, offset + value.size), offset + value.size
+            self._blocks.append(_block(name, value, span, [p for p in params if p.name == name]))
+        self.start = self.theta(start)
+        self.lower = self._join(b.encode(np.full(b.shape, b.lower)) for b in self._blocks)
+        self.upper = self._join(b.encode(np.full(b.shape, b.upper)) for b in self._blocks)
+
+    @staticmethod
+    def _join(parts: Iterable[Array]) -> Array:
+        return np.concat([np.ravel(part) for part in parts])
+
+    def theta(self, u: Arrays) -> Array:
+        return self._join(block.encode(u[block.name]) for block in self._blocks)
+
+    def u(self, theta: Array) -> Arrays:
+        return {block.name: block.decode(theta[block.span]) for block in self._blocks}
+
+    def gradient(self, u: Arrays, by_u: Arrays) -> Array:
+        """The chain rule, from u to θ."""
+        return self._join(by_u[b.name] * (u[b.name] if b.is_log else b.unit) for b in self._blocks)
+
+    def spread(self, theta: Array) -> Array:
+        """Each entry's distance from the mean of its parameter."""
+        return self._join(theta[b.span] - theta[b.span].mean() for b in self._blocks)
+
+    def indicator(self, names: set[str]) -> Array:
+        """1 for the entries of the named parameters, and 0 for the rest."""
+        return self._join(np.full(b.shape, float(b.name in names)) for b in self._blocks)
+
+
+def _block(name: str, value: Array, span: slice, params: list[Param]) -> _Block:
+    lower = max((p.lower for p in params), default=-math.inf)
+    upper = min((p.upper for p in params), default=math.inf)
+    if not (lower <= value.min() and value.max() <= upper):
+        raise InputError(f"u[{name!r}] must start within its bounds [{lower:g}, {upper:g}].")
+    # A positive parameter has no natural unit, unless it may reach 0 from a finite upper bound.
+    is_log = lower >= 0 and value.min() > 0 and (lower > 0 or upper == math.inf)
+    unit = upper - lower if upper - lower < math.inf else float(np.abs(value).max())
+    return _Block(name, value.shape, span, bool(is_log), unit or 1.0, lower, upper)

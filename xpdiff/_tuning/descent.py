@@ -1,0 +1,121 @@
+"""L-BFGS within bounds, for a loss whose gradient is only as accurate as is asked for.
+
+SciPy's L-BFGS-B cannot vary that accuracy, survive a failed evaluation, or resume.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from xpdiff._base.arrays import Array
+from xpdiff._tuning.folds import Evaluation
+
+MEMORY = 10
+LOOSE_RTOL = 1e-2
+_TIGHT_RTOL = 1e-5
+_LONGEST_STEP = 4.0
+_MOST_TRIALS = 12
+
+
+@dataclass(frozen=True)
+class Trial:
+    """θ, and the function being minimised there."""
+
+    theta: Array
+    merit: float
+    gradient: Array
+    evaluation: Evaluation
+
+
+# Maps θ, the trial to warm-start from and `rtol` to a trial, or to None if a solve failed.
+Probe = Callable[[Array, Trial, float], Trial | None]
+
+
+class Descent:
+    """`run` yields each accepted trial, until a step gains under `tol` of the loss.
+
+    Attributes:
+        trail: The latest values of θ with their gradients, which is all that a resumed run needs.
+        is_blocked: Whether the run ended because solves failed, however short the step.
+    """
+
+    def __init__(self, probe: Probe, lower: Array, upper: Array, tol: float) -> None:
+        self._probe, self._lower, self._upper, self._tol = probe, lower, upper, tol
+        self.trail: deque[tuple[Array, Array]] = deque(maxlen=MEMORY + 1)
+        self.is_blocked = False
+        self._reach, self._rtol = 1.0, LOOSE_RTOL
+
+    def run(self, current: Trial) -> Iterator[Trial]:
+        """Go on from `current`, which is the last entry of `trail`."""
+        small_gains = 0
+        while True:
+            direction, is_scaled = self._direction(current)
+            negligible = self._tol * abs(current.merit)
+            # With many parameters, one small gain may only mean a poor direction.
+            if is_scaled and -current.gradient @ direction <= negligible / min(direction.size, 10):
+                return
+            better = self._search(current, direction, negligible)
+            if better is None:
+                if self._rtol == _TIGHT_RTOL or self.is_blocked or not direction.any():
+                    return
+                # The gradient, or the memory built from such gradients, may have been too rough.
+                self._rtol = _TIGHT_RTOL
+                self.trail.clear()
+                current = self._probe(current.theta, current, self._rtol) or current
+                self.trail.append((current.theta, current.gradient))
+                continue
+            small_gains = small_gains + 1 if current.merit - better.merit <= negligible else 0
+            current = better
+            self.trail.append((current.theta, current.gradient))
+            yield current
+            if small_gains == 3:
+                return
+
+    def _direction(self, at: Trial) -> tuple[Array, bool]:
+        """The step to try, and whether curvature gave it its length."""
+        pressed = np.where(at.gradient > 0, at.theta <= self._lower, at.theta >= self._upper)
+        free, pairs = ~pressed, []
+        for (theta, gradient), (next_theta, next_gradient) in pairwise(self.trail):
+            moved, bent = free * (next_theta - theta), free * (next_gradient - gradient)
+            if (curvature := moved @ bent) > 1e-10 * np.linalg.norm(moved) * np.linalg.norm(bent):
+                pairs.append((moved, bent, curvature))
+            elif moved.any():
+                # The loss is concave here, so what came before says nothing of the next step.
+                pairs.clear()
+        direction, shares = -at.gradient * free, []
+        for moved, bent, curvature in reversed(pairs):
+            shares.append(moved @ direction / curvature)
+            direction = direction - shares[-1] * bent
+        if pairs:
+            direction = direction * (pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1]))
+        for (moved, bent, curvature), share in zip(pairs, reversed(shares), strict=True):
+            direction = direction + (share - bent @ direction / curvature) * moved
+        longest = float(np.abs(direction).max())
+        if longest and (not pairs or longest > self._reach):
+            return direction * (self._reach / longest), False
+        return direction, True
+
+    def _search(self, start: Trial, direction: Array, negligible: float) -> Trial | None:
+        t, self.is_blocked = 1.0, False
+        for _ in range(_MOST_TRIALS):
+            theta = np.clip(start.theta + t * direction, self._lower, self._upper)
+            if -t * (start.gradient @ direction) <= 0.1 * negligible:
+                return None
+            slope = start.gradient @ (theta - start.theta)
+            if slope >= 0:
+                # The bounds have bent the step uphill.
+                t *= 0.3
+                continue
+            trial = self._probe(theta, start, self._rtol)
+            self.is_blocked = trial is None
+            if trial and trial.merit <= start.merit + 1e-4 * slope:
+                length = t * float(np.abs(direction).max())
+                self._reach = min(max(2 * length, self._reach if t == 1 else 0), _LONGEST_STEP)
+                return trial
+            rise = trial.merit - start.merit - slope if trial else math.inf
+            t *= min(max(-slope / (2 * rise), 0.2), 0.5)
+        return None

@@ -1,0 +1,73 @@
+"""Convergence and tuning histories, on Matplotlib axes."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from xpdiff._api.results import Iterate
+from xpdiff._base.arrays import Array, to_host
+from xpdiff._base.errors import InputError
+from xpdiff._base.optional import require
+from xpdiff._tuning.tune import Tuned
+
+__all__ = ["convergence", "tuning"]
+
+
+def convergence(iterates: Iterable[Iterate], *, label: str | None = None, ax: Any = None) -> Any:
+    """Plot how far each step moved x and the derivative, and return the axes.
+
+    Args:
+        iterates: What a run's callback was given, as `callback=iterates.append` collects it.
+        label: Starts the curves' labels, to tell runs on the same axes apart.
+        ax: The axes to draw on; new ones if left out.
+    """
+    phases: dict[str, list[Iterate]] = {}
+    for iterate in iterates:
+        seen = phases.setdefault(iterate.phase, [])
+        # A phase that started over has its last pass drawn.
+        if seen and iterate.step < seen[-1].step:
+            seen.clear()
+        seen.append(iterate)
+    if not phases:
+        raise InputError("There are no iterates. Collect them with callback=iterates.append.")
+    ax, colour = _axes(ax), None
+    for (phase, seen), style in zip(phases.items(), ("-", "--"), strict=False):
+        values = [_flat(iterate.value) for iterate in seen]
+        # NaN leaves a gap where a step of zero has no logarithm.
+        moves = [np.linalg.norm(b - a) or np.nan for a, b in pairwise(values)]
+        name = f"{label}: {phase}" if label else phase
+        (line,) = ax.plot([i.step for i in seen[1:]], moves, style, color=colour, label=name)
+        colour = line.get_color()
+    ax.set(xlabel="step", ylabel="distance moved", yscale="log")
+    ax.legend()
+    return ax
+
+
+def tuning(result: Tuned, *, label: str | None = None, ax: Any = None) -> Any:
+    """Plot the outer loss, and any held-out loss, against the steps of `tune`; return the axes.
+
+    Args:
+        label: Starts the curves' labels, to tell runs on the same axes apart.
+        ax: The axes to draw on; new ones if left out.
+    """
+    ax, prefix = _axes(ax), f"{label}: " if label else ""
+    (line,) = ax.plot([step.loss for step in result.history], ".-", label=f"{prefix}outer")
+    holdout = np.array([step.holdout for step in result.history])
+    if not np.isnan(holdout).all():
+        best = [int(np.nanargmin(holdout))]
+        ax.plot(holdout, "--o", markevery=best, color=line.get_color(), label=f"{prefix}held out")
+    ax.set(xlabel="step", ylabel="loss")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend()
+    return ax
+
+
+def _axes(given: Any) -> Any:
+    return given or require("matplotlib.pyplot", "plot", "xpdiff.plot").subplots()[1]
+
+
+def _flat(value: Any) -> Array:
+    parts = value.values() if isinstance(value, dict) else [value]
+    return np.concat([to_host(part).ravel() for part in parts])
