@@ -22,7 +22,7 @@ from experiments._race.workloads import WORKLOADS
 from xpdiff._base.errors import InputError, MissingExtraError
 
 NAME = "race"
-DEFAULT_WORKLOADS = ("tall", "sparse", "cleaning", "denoise")
+DEFAULT_WORKLOADS = ("tall", "sparse", "cleaning", "denoise", "lasso")
 
 
 def number_from(minimum: float) -> Callable[[str], float]:

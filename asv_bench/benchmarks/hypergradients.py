@@ -14,6 +14,7 @@ SMOKE_SIZES = {
     "sparse": {"rows": 200, "cols": 300, "per_row": 10},
     "cleaning": {"rows": 200, "cols": 10, "classes": 3},
     "denoise": {"side": 16},
+    "lasso": {"rows": 100, "cols": 200, "relevant": 5},
 }
 
 
@@ -36,6 +37,9 @@ def build(name: str, data: workloads.Workload) -> tuple[terms.Term, terms.Term]:
         case "denoise":
             problem = terms.Distance(data["noisy"]) + terms.SmoothTV(u, data["eps"])
             return problem, terms.Distance(data["clean"])
+        case "lasso":
+            problem = terms.LeastSquares(data["A"], data["y"]) + terms.L1(u)
+            return problem, terms.LeastSquares(data["A_val"], data["y_val"])
         case _:
             raise ValueError(f"The workload must be one of {tuple(SMOKE_SIZES)}, not {name!r}.")
 

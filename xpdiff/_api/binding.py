@@ -69,6 +69,8 @@ class Bound:
             raise InputError(f"u lacks {sorted(unknown)}.")
         common_space([*self._inputs, *(a for a in arguments if isinstance(a, Input))])
         objective = loss._bind(self.binding)
+        if objective.prox:
+            raise InputError("An outer loss must be smooth, so it cannot hold L1, GroupL1 or Box.")
         if "value" in objective.missing:
             raise InputError("An outer loss needs `value` in from_derivatives.")
         return objective

@@ -18,7 +18,7 @@ from xpdiff._base.inputs import check_count, take_number
 from xpdiff._sweeps.drive import drive, estimate_error
 from xpdiff._sweeps.job import Exact, Inexact, Job, Outcome, Status, check_solver, size
 from xpdiff._sweeps.questions import Question
-from xpdiff.solvers import Nesterov, NewtonCG
+from xpdiff.solvers import CG, Direct, Nesterov, NewtonCG
 from xpdiff.solvers._first_order import FirstOrder
 from xpdiff.solvers._linear_systems import DEFECT_MESSAGES
 from xpdiff.solvers._solver import Solver
@@ -33,6 +33,11 @@ _ADVICE: dict[Status, str] = {
     ),
     "cycling": ("The iterates cycle. Shorten the step or lower the momentum, or leave both out."),
     "singular Hessian": DEFECT_MESSAGES["singular"],
+    "kink": (
+        "u is at a kink of the solution, where the derivative does not exist. The result is "
+        "one-sided: it holds the undecided coordinates at zero or at their bounds. Move u a little "
+        "for a two-sided one."
+    ),
 }
 
 
@@ -51,7 +56,9 @@ class Call:
         mode = Inexact() if mode is None else mode
         _check_options(mode, run)
         self.bound, self.run = bound, run
-        solver = run.get("solver") or _default_solver(mode)
+        solver = run.get("solver") or _default_solver(bound, mode, run)
+        if bound.objective.prox:
+            _check_proximal(solver, mode, run)
         if isinstance(mode, Exact) and not isinstance(solver, FirstOrder):
             raise InputError(
                 f"Exact cannot differentiate {type(solver).__name__}, whose steps are not linear "
@@ -175,7 +182,31 @@ def _error_of(job: Job, outcome: Outcome) -> float:
     return estimate_error(job, outcome.point, outcome.value)
 
 
-def _default_solver(mode: Exact | Inexact) -> Solver:
+def _needs_a_rule(mode: Exact | Inexact, run: RunOptions) -> bool:
+    """Whether a non-smooth run asks for more than the active-set method can do."""
+    if isinstance(mode, Exact) or isinstance(mode.solver, FirstOrder):
+        return True
+    return bool(run.get("steps")) or mode.steps is not None
+
+
+def _check_proximal(solver: Solver, mode: Exact | Inexact, run: RunOptions) -> None:
+    own = mode.solver if isinstance(mode, Inexact) else None
+    is_default = isinstance(solver, NewtonCG) and isinstance(own, NewtonCG | CG | Direct | None)
+    if is_default and not _needs_a_rule(mode, run):
+        return
+    for each in filter(None, (solver, own)):
+        if not isinstance(each, FirstOrder):
+            raise InputError(
+                f"{type(each).__name__} cannot take these steps on a non-smooth problem. Leave "
+                "the solvers out, or use GradientDescent, HeavyBall or Nesterov."
+            )
+        if each.preconditioner is not None:
+            raise InputError("A proximal step takes no preconditioner. Rescale the features.")
+
+
+def _default_solver(bound: Bound, mode: Exact | Inexact, run: RunOptions) -> Solver:
+    if bound.objective.prox:
+        return Nesterov() if _needs_a_rule(mode, run) else NewtonCG()
     return Nesterov(preconditioner="auto") if isinstance(mode, Exact) else NewtonCG()
 
 

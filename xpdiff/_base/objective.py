@@ -6,11 +6,15 @@ Tangents and cotangents carry one leading batch axis. Points and gradients do no
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from xpdiff._base.arrays import Array, Arrays, Shape, Space
 from xpdiff._base.lazy import lazy
 from xpdiff._base.preconditioners import Preconditioner, estimate_diagonal
+from xpdiff._base.proximal import Proximal
+
+if TYPE_CHECKING:
+    from xpdiff._base.support import Support
 
 # Maps t to the linearisation at x + t·direction, and the slope of f along the direction there.
 Line: TypeAlias = Callable[[float], tuple["Linearisation", Array]]
@@ -26,11 +30,15 @@ class Objective(ABC):
         convexity: A proven lower bound on the Hessian's eigenvalues.
         width: The entries of the largest intermediate in one product.
         missing: The user's callables that were not given.
+        prox: The non-smooth part g, if there is one. All else here describes the smooth part.
+        is_diagonal: Whether the Hessian is.
     """
 
     varies = False
     convexity = -math.inf
     missing: frozenset[str] = frozenset()
+    prox: Proximal | None = None
+    is_diagonal = False
 
     def __init__(self, space: Space, shape: Shape) -> None:
         self.space = space
@@ -46,7 +54,15 @@ class Objective(ABC):
 
     def residual(self, point: "Linearisation") -> float:
         """How far `point` is from meeting the optimality condition."""
-        return self.space.norm(point.grad)
+        size = self.space.norm(point.grad)
+        if self.prox is None or not math.isfinite(size):
+            return size
+        step = (self.space.norm(point.x) or 1.0) / (size or 1.0)
+        return self.space.norm(point.x - self.prox.at(point.x - step * point.grad, step).x) / step
+
+    def on_support(self, support: "Support") -> "Objective | None":
+        """f with all other coordinates at zero, if the term can make its cost follow `support`."""
+        return None
 
     def batches(self, count: int, width: int = 0) -> Iterator[range]:
         """Split `count` seeds, of `width` entries each, into batches that fit in memory."""

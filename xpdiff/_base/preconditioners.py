@@ -30,7 +30,7 @@ class Preconditioner:
 
 def invert_diagonal(space: Space, diagonal: Array, convexity: float) -> Preconditioner:
     """Jacobi's preconditioner."""
-    diagonal = _positive(space, diagonal)
+    diagonal = positive(space, diagonal)
     inverse = 1 / diagonal
     floor = max(convexity, 0.0) / float(space.xp.max(diagonal))
     return Preconditioner(lambda v: inverse * v, floor)
@@ -40,7 +40,7 @@ def invert_matrix(space: Space, matrix: Array) -> Preconditioner:
     """Invert a symmetric matrix over the flattened x; a defective one is first made definite."""
     xp, size = space.xp, matrix.shape[0]
     # Cholesky's accuracy depends on the condition after this scaling, not before it.
-    scale = 1 / xp.sqrt(_positive(space, xp.abs(xp.linalg.diagonal(matrix))))
+    scale = 1 / xp.sqrt(positive(space, xp.abs(xp.linalg.diagonal(matrix))))
     scaled = matrix * scale * scale[:, None]
     defect = None
     root = _inverse_cholesky(space, scaled)
@@ -81,7 +81,7 @@ def _inverse_root(space: Space, matrix: Array) -> tuple[Array, float, Defect | N
     return root, math.inf, "indefinite" if lowest < -100 * noise else "singular"
 
 
-def _positive(space: Space, diagonal: Array) -> Array:
+def positive(space: Space, diagonal: Array) -> Array:
     """Give coordinates with no curvature the scale of the stiffest one."""
     xp = space.xp
     largest = float(xp.max(diagonal))
@@ -96,7 +96,7 @@ def estimate_diagonal(space: Space, hvp: Operator, shape: Shape) -> Array:
     for seed in range(4):
         scale = 1 / xp.sqrt(diagonal)
         rows = scale * hvp(scale * xp.sign(space.noise((4, *shape), seed)))
-        row_norms = _positive(space, xp.sqrt(xp.mean(rows * rows, axis=0)))
+        row_norms = positive(space, xp.sqrt(xp.mean(rows * rows, axis=0)))
         logs = xp.log(row_norms)
         # A spread this small is the probes' own noise, and would only spoil the condition.
         if float(xp.std(logs)) < 0.7 and float(xp.max(xp.abs(logs - xp.mean(logs)))) < 5:

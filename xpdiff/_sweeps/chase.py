@@ -10,7 +10,8 @@ from dataclasses import replace
 from xpdiff._base.arrays import Array, Arrays
 from xpdiff._base.objective import Linearisation
 from xpdiff._sweeps.job import Inexact, Job, Leg, Outcome, Status, distance, size
-from xpdiff._sweeps.refine import Verdict, refine
+from xpdiff._sweeps.on_face import solve_to_rtol
+from xpdiff._sweeps.refine import Verdict
 from xpdiff._sweeps.sweeps import Descent, ExactForward, ExactReverse, InexactSweep, Run
 from xpdiff.solvers._first_order import Rule
 from xpdiff.solvers._supervisor import refuse_unstable
@@ -19,7 +20,7 @@ _MOST_STEPS = 100_000
 
 
 def reference_for(job: Job, x: Array, rtol: float, *, frozen: bool = False) -> Verdict:
-    return refine(replace(job, x0=x, rtol=rtol, max_steps=None, watch=None), frozen=frozen)
+    return solve_to_rtol(replace(job, x0=x, rtol=rtol, max_steps=None, watch=None), frozen=frozen)
 
 
 def start_inexact(job: Job, run: Run) -> InexactSweep:
@@ -81,8 +82,11 @@ class _Target:
         """How the run ends at this error, or None if it should go on."""
         status = self.reference.status
         if error <= self.goal:
-            return status if status == "singular Hessian" else "converged"
+            return status if status in ("singular Hessian", "kink") else "converged"
         if status != "converged" and self.goal < self.reference.error >= error / 4:
+            return status
+        if progress.is_over and status == "kink":
+            # The iterates may have settled on the kink's other side.
             return status
         if progress.is_over:
             return "precision stall" if progress.is_stuck else "budget spent"
@@ -92,7 +96,6 @@ class _Target:
 def chase(run: Run) -> Outcome:
     """Advance `run` until what its job asks for is within `rtol`."""
     job, space = run.job, run.job.objective.space
-    is_inexact = job.question is not None and isinstance(job.mode, Inexact)
     progress = _Progress(job, run.rule if isinstance(run, Descent) else None)
     _settle(run, progress)
     target = _Target(job, reference_for(job, run.point.x, job.rtol / 20))
@@ -105,32 +108,48 @@ def chase(run: Run) -> Outcome:
         x_error = space.norm(run.point.x - best.x)
         progress.note("x", x_error)
         if progress.is_over or (x_error <= x_goal and run.steps >= next_try):
-            value = _preview(run)
-            error = target.error(value)
-            progress.note("derivative", error)
-            if target.is_zero and x_error <= x_goal and isinstance(job.mode, Inexact):
-                target.goal = max(target.goal, 2 * error)
-            # An inexact derivative needs the other half of the goal for its own steps.
-            if status := target.status(2 * error if is_inexact else error, progress):
-                break
-            if is_inexact:
-                x_goal = x_error * min(0.3, 0.25 * target.goal / error)
+            outcome, shortfall = _try(run, target, progress, x_error <= x_goal)
+            if outcome:
+                return outcome
+            if isinstance(job.mode, Inexact):
+                x_goal = x_error * min(0.3, 0.25 / shortfall)
             # Each try walks the whole tape, so tries must grow further apart.
             next_try = 3 * run.steps // 2 if isinstance(run, ExactReverse) else 0
         _advance(run, progress)
 
-    if status != "converged" and isinstance(run, Descent):
-        status = _diagnose(run, best, status)
-    leg = Leg(run.solver, run.steps, status)
+
+def _try(
+    run: Run, target: _Target, progress: _Progress, x_is_close: bool
+) -> tuple[Outcome | None, float]:
+    """The outcome, if the run can end at this x; and its error as a multiple of the goal."""
+    job = run.job
+    is_inexact = job.question is not None and isinstance(job.mode, Inexact)
+    value = _preview(run)
+    error = target.error(value)
+    progress.note("derivative", error)
+    if target.is_zero and x_is_close and isinstance(job.mode, Inexact):
+        target.goal = max(target.goal, 2 * error)
+    # An inexact derivative needs the other half of the goal for its own steps.
+    status = target.status(2 * error if is_inexact else error, progress)
+    shortfall = max(1.0, error / target.goal) if target.goal else 10.0
+    if status is None:
+        return None, shortfall
+    has_arrived = status in ("converged", "kink")
+    if not has_arrived and isinstance(run, Descent):
+        status = _diagnose(run, target.reference.best.point, status)
+    solve = Leg(run.solver, run.steps, "converged" if has_arrived else status)
     if not is_inexact:
-        return Outcome(run.point, leg, leg, value, error)
-    reachable = max(target.goal, 1.1 * error)
-    value, own_leg, error = chase_derivative(job, run, target.reference, reachable)
+        return Outcome(run.point, solve, replace(solve, status=status), value, error), shortfall
+
+    value, leg, error = chase_derivative(job, run, target.reference, max(target.goal, 1.1 * error))
     if error <= target.goal:
-        leg = replace(leg, status="converged")
-    elif status != "converged":
-        own_leg = replace(own_leg, status=status)
-    return Outcome(run.point, leg, own_leg, value, error)
+        solve = replace(solve, status="converged")
+    elif not has_arrived:
+        leg = replace(leg, status=status)
+    elif leg.status == "precision stall" and not progress.is_over:
+        # With a proximal step the preview is only near the limit, so x may yet be to blame.
+        return None, shortfall
+    return Outcome(run.point, solve, leg, value, error), shortfall
 
 
 def _advance(run: Run, progress: _Progress) -> None:

@@ -10,8 +10,9 @@ from xpdiff._base.errors import SolveError
 from xpdiff._base.objective import Linearisation
 from xpdiff._sweeps.chase import chase, chase_derivative, reference_for, start_inexact
 from xpdiff._sweeps.job import Exact, Inexact, Job, Leg, Outcome, distance, size
+from xpdiff._sweeps.on_face import solve_to_rtol
 from xpdiff._sweeps.questions import Forward, Reverse
-from xpdiff._sweeps.refine import Verdict, refine
+from xpdiff._sweeps.refine import Verdict
 from xpdiff._sweeps.sweeps import AdaptiveRun, Descent, ExactForward, ExactReverse, Run
 from xpdiff.solvers import CG, Direct, NewtonCG
 from xpdiff.solvers._first_order import FirstOrder
@@ -27,9 +28,9 @@ def drive(job: Job) -> Outcome:
         # A fixed number of derivative steps leaves `rtol` only x to govern.
         outcome = _with_run(replace(job, question=None), lambda run: _solve_first(job, run))
     elif (method := _newton_method(job)) and job.steps is None:
-        outcome = _from_verdict(job, refine(job, method))
+        outcome = _from_verdict(job, solve_to_rtol(job, method))
     elif method and job.steps == 0 and job.question and _runs_to_rtol(job):
-        outcome = _from_verdict(job, refine(job, method, frozen=True))
+        outcome = _from_verdict(job, solve_to_rtol(job, method, frozen=True))
         outcome = replace(outcome, solve=Leg(job.solver, 0, "fixed steps"), error=None)
     else:
         outcome = _with_run(job, chase if job.steps is None else _run_fixed)
@@ -63,7 +64,7 @@ def _from_verdict(job: Job, verdict: Verdict) -> Outcome:
     linear = Direct() if verdict.is_direct else CG()
     return Outcome(
         guess.point,
-        Leg(job.solver, guess.steps, verdict.status),
+        Leg(job.solver, guess.steps, "converged" if verdict.status == "kink" else verdict.status),
         Leg(linear, guess.linear_steps, verdict.status),
         guess.value,
         verdict.error,

@@ -13,7 +13,13 @@ from xpdiff.solvers._solver import Solver
 from xpdiff.tapes._tape import Tape
 
 Status: TypeAlias = Literal[
-    "converged", "fixed steps", "budget spent", "precision stall", "cycling", "singular Hessian"
+    "converged",
+    "fixed steps",
+    "budget spent",
+    "precision stall",
+    "cycling",
+    "singular Hessian",
+    "kink",
 ]
 
 

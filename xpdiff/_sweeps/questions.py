@@ -5,7 +5,7 @@ At a minimiser both directions come down to one linear system, H w + rhs = 0.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Protocol
 
 from xpdiff._base.arrays import Array, Arrays, add_by_name
 from xpdiff._base.objective import Linearisation
@@ -47,4 +47,7 @@ class Reverse:
         return add_by_name(self.offset(point.x), through_x)
 
 
-Question: TypeAlias = Forward | Reverse
+class Question(Protocol):
+    def rhs(self, point: Linearisation) -> Array: ...
+
+    def read(self, point: Linearisation, w: Array) -> Arrays: ...

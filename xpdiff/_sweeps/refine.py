@@ -15,7 +15,7 @@ from xpdiff.solvers._inverse import Method
 from xpdiff.solvers._linear_systems import DEFECT_MESSAGES
 from xpdiff.solvers._newton import Move, Newton, non_finite_message
 
-_MOST_NEWTON_STEPS = 1000
+MOST_NEWTON_STEPS = 1000
 _MOST_ROUNDS = 100
 # A careful solve may leave a fifth of the distance unseen.
 _MARGIN = 1.25
@@ -53,7 +53,7 @@ class _Refinement:
         self.newton = Newton(job.objective, job.x0, method)
         self.inverse = self.newton.inverse
         self.x_rtol = min(job.rtol, _LOOSEST_X)
-        self.most_steps = job.max_steps or _MOST_NEWTON_STEPS
+        self.most_steps = job.max_steps or MOST_NEWTON_STEPS
         self.steps = 0
         self.defect = self.inverse.defect
         if job.watch:

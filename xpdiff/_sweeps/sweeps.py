@@ -9,6 +9,7 @@ from itertools import islice
 from xpdiff._base.arrays import Array, Arrays, add_by_name
 from xpdiff._base.errors import SolveError
 from xpdiff._base.objective import Linearisation
+from xpdiff._base.proximal import Shrinkage
 from xpdiff._sweeps.job import Job
 from xpdiff._sweeps.questions import Forward, Question, Reverse
 from xpdiff.solvers._first_order import Rule
@@ -104,6 +105,11 @@ class ExactForward(Descent):
             moved = point.hvp(rule.probe(self._tangent)) + self._question.rhs(point)
             self.state = rule.advance(self.state, rule.descent(point.gradient()))
             self._tangent = rule.advance(self._tangent, rule.descent(moved))
+            if objective.prox:
+                shrinkage = objective.prox.at(self.state[0], rule.step)
+                tangent = _push(shrinkage, self._question, self._tangent[0])
+                self.state = (shrinkage.x, *self.state[1:])
+                self._tangent = (tangent, *self._tangent[1:])
             if watch:
                 watch.solve(step, self.state[0])
                 watch.derivative(step, self._read)
@@ -113,7 +119,7 @@ class ExactForward(Descent):
 
     def derivative(self) -> Arrays:
         rhs = self._question.rhs(self.point)
-        _refuse_growth(self.rule, self.point, rhs, self.point.hvp(self._tangent[0]) + rhs)
+        _Frozen(self.rule, self._question, self.point, rhs).refuse_growth(self._tangent[0])
         return self._read()
 
 
@@ -144,6 +150,11 @@ class ExactReverse(Descent):
             watch.derivative(0, u_bar.copy)
         for step, state in enumerate(self._recording.backwards(), 1):
             point = objective.at(rule.probe(state))
+            if objective.prox:
+                z = rule.advance(state, rule.descent(point.gradient()))[0]
+                shrinkage = objective.prox.at(z, rule.step)
+                u_bar = add_by_name(u_bar, shrinkage.along_u_transpose(adjoint[0]))
+                adjoint = (shrinkage.along_z(adjoint[0]), *adjoint[1:])
             gradient_bar = rule.descent(adjoint[0])
             if objective.varies:
                 u_bar = add_by_name(u_bar, point.mixed_transpose(gradient_bar))
@@ -158,7 +169,8 @@ class InexactSweep:
     """The ordinary loop from zero on w ↦ H w + rhs, with H and B frozen at the last iterate.
 
     Forward, that is the paper's FI. In reverse, one Bᵀ at the end gives its RI at every finite
-    step, since H is symmetric.
+    step, since H is symmetric. A frozen proximal step is not symmetric, but both of its factors
+    are, so its transpose is the same loop read one factor earlier.
     """
 
     def __init__(
@@ -166,9 +178,10 @@ class InexactSweep:
     ) -> None:
         self._question, self._point, self._watch = question, point, job.watch
         self.method, self.steps = method, 0
-        self._rhs = question.rhs(point)
-        self._w = job.objective.space.zeros(self._rhs.shape)
-        self._iterates: Iterator[Array] = method.iterates(self._rhs)
+        rhs = question.rhs(point)
+        self._w = job.objective.space.zeros(rhs.shape)
+        self._frozen = _Frozen(method.rule, question, point, rhs) if method.rule else None
+        self._iterates = self._frozen.iterates() if self._frozen else method.iterates(rhs)
         if job.watch:
             job.watch.derivative(0, self._read)
 
@@ -180,12 +193,48 @@ class InexactSweep:
                 self._watch.derivative(self.steps, self._read)
 
     def _read(self) -> Arrays:
+        if self._frozen and self.steps:
+            return self._frozen.read(self._w)
         return self._question.read(self._point, self._w)
 
     def derivative(self) -> Arrays:
-        if rule := self.method.rule:
-            _refuse_growth(rule, self._point, self._rhs, self._point.hvp(self._w) + self._rhs)
+        if self._frozen and self.steps:
+            self._frozen.refuse_growth(self._frozen.through_prox(self._w))
         return self._read()
+
+
+class _Frozen:
+    """A rule's step, linearised at one point."""
+
+    def __init__(self, rule: Rule, question: Question, point: Linearisation, rhs: Array) -> None:
+        self._rule, self._question, self._point, self._rhs = rule, question, point, rhs
+        prox = point.objective.prox
+        self._shrinkage = prox.at(point.x + rule.descent(point.grad), rule.step) if prox else None
+
+    def through_prox(self, w: Array) -> Array:
+        return _push(self._shrinkage, self._question, w) if self._shrinkage else w
+
+    def iterates(self) -> Iterator[Array]:
+        frozen_prox = self.through_prox if self._shrinkage else None
+        return self._rule.minimise_quadratic(self._point, self._rhs, frozen_prox)
+
+    def read(self, w: Array) -> Arrays:
+        value = self._question.read(self._point, self.through_prox(w))
+        if self._shrinkage and isinstance(self._question, Reverse):
+            return add_by_name(value, self._shrinkage.along_u_transpose(w / -self._rule.step))
+        return value
+
+    def refuse_growth(self, w: Array) -> None:
+        rule, point = self._rule, self._point
+        first = self.through_prox(rule.descent(self._rhs))
+        latest = self.through_prox(w + rule.descent(point.hvp(w) + self._rhs)) - w
+        _refuse_growth(rule, point, first, latest)
+
+
+def _push(shrinkage: Shrinkage, question: Question, dz: Array) -> Array:
+    """The proximal map's derivative; only a forward question moves u as well."""
+    moved = shrinkage.along_z(dz)
+    return moved + shrinkage.along_u(question.du) if isinstance(question, Forward) else moved
 
 
 def _refuse_growth(rule: Rule, point: Linearisation, before: Array, after: Array) -> None:

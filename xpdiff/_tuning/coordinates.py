@@ -66,9 +66,11 @@ class Coordinates:
         """Each entry's distance from the mean of its parameter."""
         return self._join(theta[b.span] - theta[b.span].mean() for b in self._blocks)
 
-    def indicator(self, names: set[str]) -> Array:
-        """1 for the entries of the named parameters, and 0 for the rest."""
-        return self._join(np.full(b.shape, float(b.name in names)) for b in self._blocks)
+    def log_indicator(self, names: set[str]) -> Array:
+        """1 for the entries of those named parameters that are logarithms, and 0 for the rest."""
+        return self._join(
+            np.full(b.shape, float(b.is_log and b.name in names)) for b in self._blocks
+        )
 
 
 def _block(name: str, value: Array, span: slice, params: list[Param]) -> _Block:

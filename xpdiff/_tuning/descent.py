@@ -49,8 +49,39 @@ class Descent:
         self.is_blocked = False
         self._reach, self._rtol = 1.0, LOOSE_RTOL
 
-    def run(self, current: Trial) -> Iterator[Trial]:
-        """Go on from `current`, which is the last entry of `trail`."""
+    def run(self, current: Trial, sparsifiers: Array) -> Iterator[Trial]:
+        """Go on from `current`, which is the last entry of `trail`.
+
+        `sparsifiers` marks the weights of non-smooth penalties, whose loss has flats and dents.
+        """
+        while True:
+            for trial in self._descend(current):
+                yield (current := trial)
+            hopped = self._hop(current, sparsifiers) if sparsifiers.any() else None
+            if hopped is None:
+                return
+            current, self._rtol, self._reach = hopped, LOOSE_RTOL, 0.5
+            self.trail.clear()
+            self.trail.append((current.theta, current.gradient))
+            yield current
+
+    def _hop(self, start: Trial, sparsifiers: Array) -> Trial | None:
+        """Look for a lower loss nearby, or below the flat region in which x is all zero."""
+        wanted, near, shift = start.merit - self._tol * abs(start.merit), start, 0.0
+
+        def shifted(by: float) -> Trial | None:
+            theta = np.clip(start.theta + by * sparsifiers, self._lower, self._upper)
+            return self._probe(theta, near, LOOSE_RTOL)
+
+        while not (near.gradient * sparsifiers).any() and shift > -60:
+            shift -= 0.5
+            near = shifted(shift) or near
+        if near.merit < wanted:
+            return near
+        trials = (shifted(shift + by) for by in (-0.25, 0.25, -0.7, 0.7))
+        return next((trial for trial in trials if trial and trial.merit < wanted), None)
+
+    def _descend(self, current: Trial) -> Iterator[Trial]:
         small_gains = 0
         while True:
             direction, is_scaled = self._direction(current)

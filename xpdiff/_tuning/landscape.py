@@ -17,7 +17,11 @@ from xpdiff.terms._param import Param
 
 
 class Landscape:
-    """The outer loss of all folds, plus the pull of `shrink`."""
+    """The outer loss of all folds, plus the pull of `shrink`.
+
+    Attributes:
+        sparsifiers: 1 for the entries of θ that are logarithms of L1 or GroupL1 weights.
+    """
 
     def __init__(
         self, folds: list[Fold], u: Any, x0: Any, wrt: Names, shrink: float, evaluate: Evaluator
@@ -32,6 +36,9 @@ class Landscape:
         params = [a for term in terms for a in term._arguments() if isinstance(a, Param)]
         start = {name: to_host(bound.binding.u[name]).astype(float) for name in self._names}
         self.coordinates = Coordinates(start, params)
+        leaves = list(folds[0].problem._leaves())
+        names = {w.name for leaf in leaves for w in leaf._sparsifiers() if isinstance(w, Param)}
+        self.sparsifiers = self.coordinates.log_indicator(names)
 
     def identity(self) -> str:
         """What must be the same for a run to be resumed."""

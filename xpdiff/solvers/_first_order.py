@@ -63,14 +63,22 @@ class Rule(ABC):
 
     def iterate(self, objective: Objective, state: State) -> State:
         """One step of the solve."""
-        return self.advance(state, self.descent(objective.at(self.probe(state)).gradient()))
+        state = self.advance(state, self.descent(objective.at(self.probe(state)).gradient()))
+        return (objective.prox.at(state[0], self.step).x, *state[1:]) if objective.prox else state
 
-    def minimise_quadratic(self, point: Linearisation, rhs: Array) -> Iterator[Array]:
-        """(GD-FI) and (HB-FI), and with a cotangent as `rhs`, (GD-RI) and (HB-RI)."""
+    def minimise_quadratic(
+        self, point: Linearisation, rhs: Array, frozen_prox: Operator | None = None
+    ) -> Iterator[Array]:
+        """(GD-FI) and (HB-FI), and with a cotangent as `rhs`, (GD-RI) and (HB-RI).
+
+        Each iterate is yielded as it stands before `frozen_prox`, the proximal map's derivative.
+        """
         state = self.start(point.objective.space.zeros(rhs.shape))
         while True:
             state = self.advance(state, self.descent(point.hvp(self.probe(state)) + rhs))
             yield state[0]
+            if frozen_prox:
+                state = (frozen_prox(state[0]), *state[1:])
 
 
 class FirstOrder(Solver):

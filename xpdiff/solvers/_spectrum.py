@@ -39,6 +39,9 @@ def find_spectrum(point: Linearisation, precondition: Operator | None) -> Spectr
         largest = 1.05 * max(high, -low) or 1.0
     if not least > 0:
         least = low if low > point.objective.space.eps * largest else 1e-3 * largest
+        if point.objective.prox:
+            # Only the curvature on the support matters, and that is usually far above `low`.
+            least = max(least, 1e-3 * largest)
     return Spectrum(min(least, largest), largest)
 
 

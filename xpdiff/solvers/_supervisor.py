@@ -103,7 +103,7 @@ class Supervisor:
         least, largest = local_spectrum(point, self._precondition)
         if largest > known.largest:
             self._restart(replace(known, largest=min(1.5 * largest, 100 * known.largest)))
-        if self._space.eps * largest < least < known.least / 4:
+        if self._space.eps * largest < least < known.least / 4 and not self._objective.prox:
             self._restart(replace(known, least=least / 2))
 
     def _restart(self, spectrum: Spectrum | None) -> None:

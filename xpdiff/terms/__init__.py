@@ -2,16 +2,21 @@
 
 from xpdiff.terms._callables import from_derivatives
 from xpdiff.terms._function import from_function
+from xpdiff.terms._group_l1 import GroupL1
 from xpdiff.terms._linear import LinearLoss
 from xpdiff.terms._losses import Huber, LeastSquares, Logistic, Poisson, SquaredHinge
 from xpdiff.terms._quadratic import Quadratic
 from xpdiff.terms._ridge import Distance, Ridge
+from xpdiff.terms._separable import L1, Box
 from xpdiff.terms._softmax import Softmax
 from xpdiff.terms._term import Term
 from xpdiff.terms._total_variation import SmoothTV
 
 __all__ = [
+    "L1",
+    "Box",
     "Distance",
+    "GroupL1",
     "Huber",
     "LeastSquares",
     "LinearLoss",

@@ -1,5 +1,6 @@
 """Σᵢ wᵢ ℓ(⟨aᵢ, x⟩, yᵢ): the one implementation behind every linear-model loss."""
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from xpdiff._base.inputs import take_matrix
 from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Line, Linearisation, Objective
 from xpdiff._base.preconditioners import Preconditioner, invert_matrix
+from xpdiff._base.support import Support
 from xpdiff.terms._matrix import Matrix
 from xpdiff.terms._operators import bind_matrix
 from xpdiff.terms._param import Coefficient, take_argument, take_weight
@@ -81,13 +83,16 @@ class LinearObjective(Objective):
                 f"{needed}, but it has {self.shape}."
             )
         self.term = term
-        self.matrix = bind_matrix(self.space, term._matrix, binding.intercept)
+        self._use(bind_matrix(self.space, term._matrix, binding.intercept))
         self.target = term._bind_targets(binding)
         self.weights: Coefficient | None = None
         if term._weights:
             self.weights, _ = binding.weight(term._weights, (self.matrix.rows,))
         self.varies = bool(self.target.name or (self.weights and self.weights.name))
-        self.width = max(self.size, self.size // self.shape[0] * self.matrix.rows)
+
+    def _use(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        self.width = max(self.size, self.size // self.shape[0] * matrix.rows)
         # A in float32, from the first sketch on, for as long as the conditioning allows.
         self.single: Matrix | None = None
         self._has_tried_single = False
@@ -97,6 +102,15 @@ class LinearObjective(Objective):
 
     def at(self, x: Array) -> Linearisation:
         return self.at_scores(x, self.scores(x))
+
+    def on_support(self, support: Support) -> Objective | None:
+        columns = self.matrix.take_columns(support.indices) if len(self.shape) == 1 else None
+        if columns is None:
+            return None
+        part = copy.copy(self)
+        Objective.__init__(part, self.space, (support.size,))
+        part._use(columns)
+        return part
 
     def at_scores(self, x: Array, z: Array) -> "LinearPoint":
         return LinearPoint(self, x, z)

@@ -44,6 +44,10 @@ class Matrix(ABC):
         blocks = (range(first, min(first + size, columns)) for first in range(0, columns, size))
         return space.xp.concat([self.sandwich(weights, space.eye(columns, b)) for b in blocks])
 
+    def take_columns(self, indices: Array) -> "Matrix | None":
+        """The columns at these sorted host indices, if they can be read."""
+        return None
+
     def in_single_precision(self) -> "Matrix | None":
         """A float32 copy, if its products would be faster by enough to pay for it."""
         return None
@@ -79,6 +83,13 @@ class DenseMatrix(Matrix):
 
     def transpose(self, r: Array) -> Array:
         return r @ self.array if r.ndim < 3 else self._folded(r, self.array)
+
+    def take_columns(self, indices: Array) -> Matrix:
+        space = self.space
+        # NumPy's `take` would first copy the whole of a column-major array.
+        if space.xp is np:
+            return DenseMatrix(space, self.array[:, indices])
+        return DenseMatrix(space, space.xp.take(self.array, space.indices(indices), axis=1))
 
     def in_single_precision(self) -> Matrix | None:
         space = self.space
@@ -136,6 +147,14 @@ class WithIntercept(Matrix):
         border = self.transpose(kept * weights)
         top = xp.concat([self.inner.gram(weights, stride), border[:-1][:, None]], axis=1)
         return xp.concat([top, border[None, :]], axis=0)
+
+    def take_columns(self, indices: Array) -> Matrix | None:
+        if indices[-1] < self.inner.columns:
+            return self.inner.take_columns(indices)
+        if indices.size == 1:
+            return DenseMatrix(self.space, self.space.ones((self.rows, 1)))
+        inner = self.inner.take_columns(indices[:-1])
+        return inner and WithIntercept(inner)
 
     def in_single_precision(self) -> Matrix | None:
         inner = self.inner.in_single_precision()

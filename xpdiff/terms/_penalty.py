@@ -3,8 +3,8 @@
 from abc import abstractmethod
 from dataclasses import replace
 
+from xpdiff._base.combined import SkipIntercept
 from xpdiff._base.objective import Objective
-from xpdiff.terms._combined import SkipIntercept
 from xpdiff.terms._term import Binding, Term
 
 

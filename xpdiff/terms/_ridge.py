@@ -26,6 +26,8 @@ class Ridge(Penalty):
 
 
 class _RidgeObjective(Objective):
+    is_diagonal = True
+
     def __init__(self, term: Ridge, binding: Binding) -> None:
         super().__init__(binding.space, binding.shape)
         groups = GroupMap(self.space, term._groups, self.shape) if term._groups else None
@@ -83,6 +85,7 @@ class Distance(Term):
 
 class _DistanceObjective(Objective):
     convexity = 1.0
+    is_diagonal = True
 
     def __init__(self, term: Distance, binding: Binding) -> None:
         super().__init__(binding.space, binding.shape)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from xpdiff._base.arrays import Array, Arrays, Shape
+from xpdiff._base.combined import SumObjective
 from xpdiff._base.errors import InputError
 from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Linearisation, Objective
 from xpdiff._base.preconditioners import Preconditioner
-from xpdiff.terms._combined import SumObjective
 from xpdiff.terms._labels import Classifier
 from xpdiff.terms._linear import LinearObjective, LinearPoint
 from xpdiff.terms._matrix import Matrix

@@ -38,6 +38,13 @@ class SparseMatrix(Matrix):
     def column_squares(self, weights: Array) -> Array:
         return self._product(self._squares, weights)
 
+    def take_columns(self, indices: Array) -> Matrix:
+        return bind_sparse(self.space, self._by_column[:, self.space.indices(indices)].tocsr())
+
+    @lazy
+    def _by_column(self) -> Array:
+        return self.matrix.tocsc()
+
     @lazy
     def _squares(self) -> Array:
         other = self.transposed
@@ -54,6 +61,7 @@ class ThreadedSparseMatrix(Matrix):
 
     def __init__(self, space: Space, matrix: Array, threads: int) -> None:
         super().__init__(space, *matrix.shape)
+        self._whole = SparseMatrix(space, matrix)
         inner = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, threads + 1)[1:-1])
         edges = sorted({0, *map(int, inner), self.rows})
         self._bands = [(slice(*rows), _band(space, matrix, *rows)) for rows in pairwise(edges)]
@@ -69,6 +77,9 @@ class ThreadedSparseMatrix(Matrix):
 
     def sandwich(self, weights: Array, v: Array) -> Array:
         return self._sum(lambda rows, band: band.sandwich(weights[..., rows], v))
+
+    def take_columns(self, indices: Array) -> Matrix:
+        return self._whole.take_columns(indices)
 
     def _sum(self, part: Callable[[slice, Matrix], Array]) -> Array:
         def quietly(band: tuple[slice, Matrix]) -> Array:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from xpdiff._base.arrays import Array, Arrays, Shape, Space
+from xpdiff._base.combined import ScaledObjective, SumObjective
 from xpdiff._base.errors import InputError
 from xpdiff._base.inputs import Input, take_number
 from xpdiff._base.objective import Objective
-from xpdiff.terms._combined import ScaledObjective, SumObjective
 from xpdiff.terms._param import Argument, Coefficient, GroupMap, Param, least_weight
 
 
@@ -111,6 +111,10 @@ class Term(ABC):
 
     def _labels(self) -> tuple[Any, ...]:
         """The class labels that the term knows of."""
+        return ()
+
+    def _sparsifiers(self) -> tuple[Argument, ...]:
+        """The weights that make x all zero if they are large."""
         return ()
 
     def _leaves(self) -> Iterator["Term"]:

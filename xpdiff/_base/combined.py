@@ -6,6 +6,7 @@ from dataclasses import replace
 from xpdiff._base.arrays import Array, Arrays, add_by_name
 from xpdiff._base.objective import Line, Linearisation, Objective
 from xpdiff._base.preconditioners import Preconditioner
+from xpdiff._base.support import Support, restrict
 
 
 class SumObjective(Objective):
@@ -16,6 +17,12 @@ class SumObjective(Objective):
         self.convexity = left.convexity + right.convexity
         self.width = max(left.width, right.width)
         self.missing = left.missing | right.missing
+        self.prox = (
+            left.prox.plus(right.prox) if left.prox and right.prox else left.prox or right.prox
+        )
+
+    def on_support(self, support: Support) -> Objective:
+        return SumObjective(restrict(self.left, support), restrict(self.right, support))
 
     def at(self, x: Array) -> Linearisation:
         return _SumPoint(self, self.left.at(x), self.right.at(x))
@@ -88,6 +95,10 @@ class ScaledObjective(Objective):
         self.factor, self.inner = factor, inner
         self.varies, self.width, self.missing = inner.varies, inner.width, inner.missing
         self.convexity = factor * inner.convexity if factor else 0.0
+        self.prox = inner.prox and inner.prox.scaled(factor)
+
+    def on_support(self, support: Support) -> Objective:
+        return ScaledObjective(self.factor, restrict(self.inner, support))
 
     def at(self, x: Array) -> Linearisation:
         return _ScaledPoint(self, self.inner.at(x))
@@ -155,7 +166,7 @@ class SkipIntercept(Objective):
         super().__init__(inner.space, (inner.shape[0] + 1, *inner.shape[1:]))
         self.inner = inner
         self.varies, self.width = inner.varies, max(inner.width, self.size)
-        self.convexity = min(inner.convexity, 0.0)
+        self.convexity, self.is_diagonal = min(inner.convexity, 0.0), inner.is_diagonal
 
     def at(self, x: Array) -> Linearisation:
         return _SkipPoint(self, x)

@@ -1,0 +1,113 @@
+"""The default method for a non-smooth problem: find the face, then `refine` on it alone."""
+
+import math
+from dataclasses import replace
+
+from xpdiff._base.arrays import Array, Arrays, add_by_name
+from xpdiff._base.objective import Linearisation
+from xpdiff._sweeps.job import Guess, Job
+from xpdiff._sweeps.questions import Forward, Reverse
+from xpdiff._sweeps.refine import MOST_NEWTON_STEPS, Verdict, refine
+from xpdiff.solvers._active_set import ActiveSet, Face
+from xpdiff.solvers._inverse import Method
+
+
+def solve_to_rtol(job: Job, method: Method = "auto", *, frozen: bool = False) -> Verdict:
+    """`refine`, for a problem that may be non-smooth."""
+    if job.objective.prox is None:
+        return refine(job, method, frozen=frozen)
+    watch = job.watch
+    if watch:
+        watch.solve(0, job.x0)
+    search = ActiveSet(job.objective, job.x0, watch.solve if watch else lambda step, x: None)
+    found = search.face_at_start() if frozen else search.search(job.max_steps or MOST_NEWTON_STEPS)
+    face = found.face
+    verdict = _refine_on(job, face, method, frozen or not found.is_settled)
+
+    def on_whole(guess: Guess) -> Guess:
+        x = (
+            face.shrinkage.confine(face.whole_x(guess.point.x))
+            if face.support.size
+            else face.shrinkage.x
+        )
+        point = job.objective.at(job.x0 if frozen else x)
+        return Guess(
+            point, None, guess.value if job.question else {"x": x}, search.steps, guess.linear_steps
+        )
+
+    best = on_whole(verdict.best)
+    guess = replace(best, value=verdict.guess.value) if job.question else best
+    verdict = replace(verdict, guess=guess, best=best)
+    if watch and job.question:
+        watch.derivative(guess.linear_steps, guess.value.copy)
+    if not found.is_settled:
+        # On a face that may be wrong, nothing bounds the error.
+        return replace(verdict, error=math.inf, status="budget spent")
+    if found.is_kink and job.question and verdict.status == "converged":
+        return replace(verdict, status="kink")
+    return verdict
+
+
+def _refine_on(job: Job, face: Face, method: Method, frozen: bool) -> Verdict:
+    question: _ForwardOnFace | _ReverseOnFace | None = None
+    if isinstance(job.question, Forward):
+        question = _ForwardOnFace(job.question, face)
+    elif isinstance(job.question, Reverse):
+        question = _ReverseOnFace(job.question, face)
+    if face.support.size:
+        on_face = Job(face.objective(), face.start, job.solver, job.rtol, question)
+        return refine(on_face, method, frozen=frozen)
+    point = job.objective.at(face.shrinkage.x)
+    value = question.with_nothing_free(point) if question else {"x": point.x}
+    guess = Guess(point, None, value, 0, 0)
+    is_zero = not job.objective.space.norm(*value.values())
+    return Verdict(guess, guess, 0.0, "converged", True, 0.0 if is_zero else None)
+
+
+class _ForwardOnFace:
+    """A tangent of all of x. Held coordinates move with their bounds, and push the free ones."""
+
+    def __init__(self, question: Forward, face: Face) -> None:
+        self._question, self._face = question, face
+        seeds = next(iter(question.du.values())).shape[0]
+        self._held_motion: Array = 0.0
+        if face.bounds_move:
+            moved = face.held * face.shrinkage.along_u(question.du)
+            self._held_motion = face.whole.space.zeros((seeds, *face.whole.shape)) + moved
+
+    def rhs(self, point: Linearisation) -> Array:
+        face, rhs = self._face, self._question.rhs(point)
+        if not face.bounds_move:
+            return rhs
+        return rhs + face.support.take(face.whole.at(face.whole_x(point.x)).hvp(self._held_motion))
+
+    def read(self, point: Linearisation, w: Array) -> Arrays:
+        return {"x": self._face.support.embed(w) + self._held_motion}
+
+    def with_nothing_free(self, whole: Linearisation) -> Arrays:
+        return {"x": 0 * self._question.rhs(whole) + self._held_motion}
+
+
+class _ReverseOnFace:
+    """The transpose of `_ForwardOnFace`."""
+
+    def __init__(self, question: Reverse, face: Face) -> None:
+        self._question, self._face = question, face
+
+    def rhs(self, point: Linearisation) -> Array:
+        return self._face.support.take(self._question.cotangent(self._face.whole_x(point.x)))
+
+    def read(self, point: Linearisation, w: Array) -> Arrays:
+        face = self._face
+        value = self._through_held(face.whole_x(point.x), face.support.embed(w))
+        return add_by_name(value, point.mixed_transpose(w) if point.objective.varies else {})
+
+    def with_nothing_free(self, whole: Linearisation) -> Arrays:
+        return self._through_held(whole.x, 0 * self._question.rhs(whole))
+
+    def _through_held(self, x: Array, w: Array) -> Arrays:
+        face, offset = self._face, self._question.offset(x)
+        if not face.bounds_move:
+            return offset
+        x_bar = face.held * (self._question.cotangent(x) + face.whole.at(x).hvp(w))
+        return add_by_name(offset, face.shrinkage.along_u_transpose(x_bar))

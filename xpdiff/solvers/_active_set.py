@@ -1,0 +1,236 @@
+"""Finds the face of a non-smooth penalty on which the minimiser lies.
+
+Each round reads all of the data once, to choose a working set. Within that, proximal gradient
+steps free coordinates, and Newton steps on the free ones settle them or stop at the face's edge.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpdiff._base.arrays import Array, to_host
+from xpdiff._base.combined import SumObjective
+from xpdiff._base.errors import SolveError
+from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._base.preconditioners import positive
+from xpdiff._base.proximal import Proximal, Shrinkage
+from xpdiff._base.support import Support, restrict
+from xpdiff.solvers._inverse import InverseHessian
+from xpdiff.solvers._newton import non_finite_message
+
+_LEAST_NEWCOMERS = 50
+
+
+class Face:
+    """The smooth problem over the free coordinates of a proximal step."""
+
+    def __init__(self, whole: Objective, shrinkage: Shrinkage) -> None:
+        self.whole, self.shrinkage = whole, shrinkage
+        self.support = Support(whole.space, to_host(shrinkage.free))
+        self.start = self.support.take(shrinkage.x)
+        self._rest = _rest(whole, self.support, shrinkage.x)
+        self.bounds_move = self._rest is not None
+
+    @property
+    def held(self) -> Array:
+        """1 for the coordinates that are not free, and 0 for those that are."""
+        return self.whole.space.xp.astype(~self.shrinkage.free, self.whole.space.dtype)
+
+    def objective(self) -> Objective:
+        penalty = restrict(self.shrinkage.smooth_penalty(), self.support)
+        return SumObjective(restrict(self.whole, self.support, self._rest), penalty)
+
+    def whole_x(self, y: Array) -> Array:
+        return self.support.embed(y) + (0.0 if self._rest is None else self._rest)
+
+
+def _rest(whole: Objective, support: Support, x: Array) -> Array | None:
+    assert whole.prox is not None
+    return None if whole.prox.holds_zeros else x - support.embed(support.take(x))
+
+
+@dataclass(frozen=True)
+class Found:
+    """A face. At a kink, the coordinates that could go either way are held."""
+
+    face: Face
+    is_kink: bool
+    is_settled: bool
+
+
+class ActiveSet:
+    """`on_step` is called with the count and x after each step."""
+
+    def __init__(
+        self, objective: Objective, x0: Array, on_step: Callable[[int, Array], None]
+    ) -> None:
+        assert objective.prox is not None
+        self._whole, self._space, self._on_step = objective, objective.space, on_step
+        self._prox: Proximal = objective.prox
+        self.x, self.steps = self._prox.at(x0, 0.0).x, 0
+        self._metric = self._space.ones(objective.shape)
+        # How far x may be from the minimiser over the working set, in the metric.
+        self._uncertainty = math.inf
+        self._lipschitz = 1.0
+
+    def search(self, most_steps: int) -> Found:
+        space, xp = self._space, self._space.xp
+        working, share = np.zeros(self._whole.shape, bool), 0.0
+        is_stalled = False
+        while True:
+            gradient = self._whole.at(self.x).grad
+            if not math.isfinite(space.norm(gradient)):
+                raise SolveError(non_finite_message(at_start=not self.steps))
+            step, slack, margin = self._look(gradient)
+            newcomers = to_host(step.free | (step.x != self.x)) & ~working
+            doubt = max(0.01 * margin, 0.1 * slack)
+            is_settled = not newcomers.any() and (
+                self._uncertainty <= doubt or is_stalled or not working.any()
+            )
+            if is_settled or self.steps >= most_steps:
+                return Found(Face(self._whole, step), is_settled and margin <= slack, is_settled)
+            if newcomers.any():
+                pull = to_host(xp.abs(step.x - self.x) * self._metric)
+                working, left_out = self._choose(newcomers, pull, working)
+                share, doubt = (1e-2 if left_out else 1e-4), math.inf
+            is_stalled = self._settle(Support(space, working), share, doubt, most_steps)
+
+    def face_at_start(self) -> Found:
+        """The face that one proximal step from the start lands on."""
+        point = self._whole.at(self.x)
+        self._metric = self._prox.metric(positive(self._space, point.diagonal()))
+        step, slack, margin = self._look(point.grad)
+        return Found(Face(self._whole, step), margin <= slack, True)
+
+    def _look(self, gradient: Array) -> tuple[Shrinkage, float, float]:
+        """A proximal step; the round-off in it; and its distance from a kink, in the metric."""
+        space, xp = self._space, self._space.xp
+        z, root = self.x - gradient / self._metric, xp.sqrt(self._metric)
+        slack = space.eps**0.8 * float(xp.max(xp.abs(z * root)))
+        step = self._prox.at(z, 1 / self._metric, slack / root)
+        return step, slack, float(xp.min(step.margin() * root))
+
+    def _choose(self, newcomers: Array, pull: Array, working: Array) -> tuple[Array, bool]:
+        """Add the newcomers that are pulled hardest, and say whether any were left out."""
+        xp = self._space.xp
+        free = to_host(self._prox.at(self.x, 0.0).free)
+        waiting = newcomers & ~free
+        room = max(_LEAST_NEWCOMERS, int(free.sum()))
+        left_out = int(waiting.sum()) > room
+        if left_out:
+            waiting = waiting & (pull >= np.partition(pull[waiting], -room)[-room])
+        # The metric averages over groups, so this takes each group whole.
+        chosen = self._prox.metric(self._space.asarray(np.asarray(free | waiting | working)))
+        return to_host(xp.asarray(chosen > 0)), left_out
+
+    def _settle(self, working: Support, share: float, doubt: float, most_steps: int) -> bool:
+        """Minimise over the working set until a step is short. Return whether steps stalled."""
+        space, xp = self._space, self._space.xp
+        part = _Part(self._whole, working, self.x)
+        diagonal = positive(space, part.at(self.x).diagonal())
+        outside = float(xp.mean(diagonal)) * space.asarray(np.asarray(~working.mask))
+        self._metric = self._prox.metric(working.embed(diagonal) + outside)
+        root, shortest, idle = xp.sqrt(self._metric), math.inf, 0
+        while self.steps < most_steps:
+            before = self.x
+            for _ in range(3):
+                self._proximal_step(part)
+            length = space.norm((self.x - before) * root)
+            while (move := self._newton_step(part, root))[1]:
+                length += move[0]
+            self._uncertainty = length = length + move[0]
+            self.steps += 1
+            self._on_step(self.steps, self.x)
+            size = space.norm(self.x * root)
+            if length <= min(share * size, doubt):
+                return False
+            is_idle = 0.5 * shortest <= length <= space.eps**0.25 * size
+            idle, shortest = idle + 1 if is_idle else 0, min(shortest, length)
+            if idle == 3:
+                return True
+        return False
+
+    def _proximal_step(self, part: "_Part") -> None:
+        """The test is on gradients, and for a convex f it proves that the objective falls."""
+        space, x, gradient = self._space, self.x, part.gradient(self.x)
+        self._lipschitz = max(0.5 * self._lipschitz, 1e-3)
+        for _ in range(100):
+            step = 1 / (self._lipschitz * self._metric)
+            trial = space.xp.where(part.mask, self._prox.at(x - step * gradient, step).x, x)
+            moved = trial - x
+            bend = space.dot(part.gradient(trial) - gradient, moved)
+            if bend <= space.dot(moved, moved / step):
+                self.x = trial
+                return
+            self._lipschitz *= 3
+
+    def _newton_step(self, part: "_Part", root: Array) -> tuple[float, bool]:
+        """Return the full step's length, and whether the move ended on a smaller face."""
+        space, x = self._space, self.x
+        shrinkage = self._prox.at(x, 0.0)
+        face = Face(self._whole, shrinkage)
+        if not face.support.size:
+            return 0.0, False
+        point = face.objective().at(face.start)
+        solved = InverseHessian(point.objective).solve(point, -point.grad[None, :], 1e-3)
+        direction = face.support.embed(solved[0, :])
+        length = space.norm(direction * root)
+
+        def leaves(t: float) -> bool:
+            return bool(space.xp.any(shrinkage.confine(line := x + t * direction) != line))
+
+        t = 1.0
+        while t * length > space.eps * space.norm(x * root):
+            if self._try(part, shrinkage.confine(x + t * direction)):
+                return length, leaves(t)
+            if leaves(t) and not leaves(t / 2):
+                # Stopping short of the edge would zigzag along it, so go just over it.
+                edge = x + _first(leaves, t / 2, t) * direction
+                if self._try(part, shrinkage.confine(edge)):
+                    return length, True
+            t /= 2
+        return length, False
+
+    def _try(self, part: "_Part", trial: Array) -> bool:
+        """Move to `trial` if the objective is lower there."""
+        rise = float(self._space.xp.sum(self._prox.entries(trial) - self._prox.entries(self.x)))
+        is_lower = part.change(self.x, trial) + rise < 0
+        self.x = trial if is_lower else self.x
+        return is_lower
+
+
+def _first(holds: Callable[[float], bool], low: float, high: float) -> float:
+    for _ in range(20):
+        middle = (low + high) / 2
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high
+
+
+class _Part:
+    """The smooth part of the problem over a working set, for whole x's that differ only there."""
+
+    def __init__(self, whole: Objective, working: Support, x: Array) -> None:
+        self._working, self._space = working, whole.space
+        self._objective = restrict(whole, working, _rest(whole, working, x))
+        self.mask = whole.space.indices(working.mask)
+        self._recent: list[tuple[Array, Linearisation]] = []
+
+    def at(self, x: Array) -> Linearisation:
+        found = next((point for known, point in self._recent if known is x), None)
+        found = found or self._objective.at(self._working.take(x))
+        self._recent = [(x, found), *[pair for pair in self._recent if pair[0] is not x][:1]]
+        return found
+
+    def gradient(self, x: Array) -> Array:
+        return self._working.embed(self.at(x).grad)
+
+    def change(self, start: Array, end: Array) -> float:
+        """f(end) − f(start); by the trapezoid rule where values would differ only by round-off."""
+        first, last = self.at(start), self.at(end)
+        if "value" not in self._objective.missing:
+            before, after = float(first.value()), float(last.value())
+            if not abs(after - before) <= math.sqrt(self._space.eps) * abs(before):
+                return after - before
+        return self._space.dot(first.grad + last.grad, last.x - first.x) / 2

@@ -1,0 +1,152 @@
+"""The group lasso's penalty."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from xpdiff._base.arrays import Array, Arrays
+from xpdiff._base.errors import InputError
+from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._base.proximal import Proximal, Shrinkage
+from xpdiff.terms._nonsmooth import (
+    Sloped,
+    SlopedPoint,
+    Spread,
+    Weights,
+    carrying,
+    penalised_shape,
+    safe_ratio,
+)
+from xpdiff.terms._param import Argument, GroupMap, Groups, take_weight
+from xpdiff.terms._separable import NO_JOINT_MAP
+from xpdiff.terms._term import Binding, Term
+
+
+class GroupL1(Term):
+    """Σ_g weight_g · ‖x_g‖, where x_g holds the features of group g.
+
+    Args:
+        weight: One number, or one a group in the order of the sorted labels; or a `Param`.
+        groups: A label for each feature. Left out, each row of a matrix x is a group.
+    """
+
+    def __init__(self, weight: Any, groups: Any = None) -> None:
+        self._weight = take_weight("weight", weight)
+        self._groups = None if groups is None else Groups(groups)
+
+    def _sparsifiers(self) -> tuple[Argument, ...]:
+        return (self._weight,)
+
+    def _bind(self, binding: Binding) -> Objective:
+        space, shape = binding.space, penalised_shape(binding)
+        if self._groups is None and len(shape) < 2:
+            raise InputError(f"GroupL1 needs groups, since x of shape {shape} has no rows.")
+        if math.prod(binding.array(self._weight).shape[1:]) != 1:
+            raise InputError("GroupL1's weight must be one number, or one a group.")
+        groups = self._groups or Groups(np.arange(shape[0]))
+        weight, _ = binding.weight(self._weight, shape, GroupMap(space, groups, shape))
+        weights = Weights(space, binding.shape, [Spread(binding, weight)])
+        # The intercept is a group of its own, with no weight.
+        members = (
+            np.append(groups.members, groups.sizes.size) if binding.intercept else groups.members
+        )
+        return carrying(
+            _GroupNorm(weights, GroupMap(space, Groups(members), binding.shape)), binding
+        )
+
+
+class _GroupNorm(Proximal):
+    def __init__(self, weights: Weights, groups: GroupMap) -> None:
+        self.weights, self.space, self._groups = weights, weights.space, groups
+
+    def group_sum(self, array: Array) -> Array:
+        """For each entry of one x or of a batch, the sum over its group."""
+        xp, shape = self.space.xp, self.weights.shape
+        rows = xp.sum(xp.reshape(array, (-1, shape[0], math.prod(shape[1:]))), axis=2)
+        sums = self._groups.spread(self._groups.collect(rows))
+        aligned = (*array.shape[: array.ndim - len(shape) + 1], *[1] * (len(shape) - 1))
+        return xp.broadcast_to(xp.reshape(sums, aligned), array.shape)
+
+    def polar(self, x: Array) -> tuple[Array, Array]:
+        """Each group's norm, and its direction, which is 0 for a group of zeros."""
+        norm = self.space.xp.sqrt(self.group_sum(x * x))
+        return norm, safe_ratio(self.space, x, norm)
+
+    def across(self, direction: Array, v: Array) -> Array:
+        """The part of v at right angles to each group's direction."""
+        return v - direction * self.group_sum(direction * v)
+
+    def at(self, z: Array, step: Array | float, slack: Array | None = None) -> Shrinkage:
+        return _GroupShrinkage(self, z, step, slack)
+
+    def entries(self, x: Array) -> Array:
+        return self.weights.value * x * self.polar(x)[1]
+
+    def metric(self, diagonal: Array) -> Array:
+        return self.group_sum(diagonal) / self.group_sum(self.space.xp.ones_like(diagonal))
+
+    def scaled(self, factor: float) -> Proximal:
+        return _GroupNorm(self.weights.scaled(factor), self._groups)
+
+    def plus(self, other: Proximal) -> Proximal:
+        raise InputError(NO_JOINT_MAP)
+
+
+class _GroupShrinkage(Shrinkage):
+    def __init__(
+        self, prox: _GroupNorm, z: Array, step: Array | float, slack: Array | None
+    ) -> None:
+        self._prox, self._step, self._weights = prox, step, prox.weights
+        space, threshold = prox.space, step * prox.weights.value
+        norm, self._direction = prox.polar(z)
+        self._excess = norm - threshold
+        self.free = (self._excess > (0.0 if slack is None else slack)) | prox.weights.is_zero
+        self._kept = space.xp.astype(self.free, space.dtype)
+        self._lost = safe_ratio(space, threshold, norm)
+        self.x = self._kept * (z - threshold * self._direction)
+
+    def along_z(self, dz: Array) -> Array:
+        return self._kept * (dz - self._lost * self._prox.across(self._direction, dz))
+
+    def along_u(self, du: Arrays) -> Array:
+        return -self._step * self._kept * self._direction * self._weights.tangent(du)
+
+    def along_u_transpose(self, x_bar: Array) -> Arrays:
+        return self._weights.cotangent(-self._step * self._kept * self._direction * x_bar)
+
+    def margin(self) -> Array:
+        xp = self._prox.space.xp
+        return xp.where(self._weights.is_zero, xp.full_like(self.x, math.inf), xp.abs(self._excess))
+
+    def confine(self, y: Array) -> Array:
+        xp = self._prox.space.xp
+        has_turned = (self._prox.group_sum(y * self._direction) < 0) & ~self._weights.is_zero
+        return xp.where(has_turned, xp.zeros_like(y), y)
+
+    def smooth_penalty(self) -> Objective:
+        return _SmoothGroupNorm(self._prox)
+
+
+class _SmoothGroupNorm(Sloped):
+    is_diagonal = False
+
+    def __init__(self, prox: _GroupNorm) -> None:
+        super().__init__(prox.weights)
+        self._prox = prox
+
+    def at(self, x: Array) -> Linearisation:
+        return _GroupNormPoint(self, x, self._prox)
+
+
+class _GroupNormPoint(SlopedPoint):
+    def __init__(self, objective: Sloped, x: Array, prox: _GroupNorm) -> None:
+        norm, direction = prox.polar(x)
+        super().__init__(objective, x, direction)
+        self._prox, self._stiffness = prox, safe_ratio(prox.space, prox.weights.value, norm)
+
+    def hvp(self, v: Array) -> Array:
+        return self._stiffness * self._prox.across(self.sign, v)
+
+    def diagonal(self) -> Array:
+        return self._stiffness * (1 - self.sign * self.sign)

@@ -1,0 +1,171 @@
+"""The 1-norm and bounds. They act on each coordinate alone, so they share one proximal map."""
+
+import math
+from typing import Any
+
+from xpdiff._base.arrays import Array, Arrays, add_by_name
+from xpdiff._base.errors import InputError
+from xpdiff._base.inputs import take_array
+from xpdiff._base.lazy import lazy
+from xpdiff._base.objective import Objective
+from xpdiff._base.proximal import Proximal, Shrinkage
+from xpdiff.terms._nonsmooth import Sloped, Spread, Weights, carrying, penalised_shape
+from xpdiff.terms._param import Argument, Param, take_weight
+from xpdiff.terms._term import Binding, Term
+
+NO_JOINT_MAP = (
+    "GroupL1 cannot be combined with another non-smooth term, because xpdiff has no proximal map "
+    "for their sum. L1 and Box can be combined."
+)
+
+
+class L1(Term):
+    """Σ weight · |x|.
+
+    Args:
+        weight: One number, one a feature or one an entry of x; or a `Param`.
+    """
+
+    def __init__(self, weight: Any) -> None:
+        self._weight = take_weight("weight", weight)
+
+    def _sparsifiers(self) -> tuple[Argument, ...]:
+        return (self._weight,)
+
+    def _bind(self, binding: Binding) -> Objective:
+        weight, _ = binding.weight(self._weight, penalised_shape(binding))
+        weights = Weights(binding.space, binding.shape, [Spread(binding, weight)])
+        return carrying(_Separable(weights, None), binding)
+
+
+class Box(Term):
+    """The constraint lower ≤ x ≤ upper. `Box(0)` keeps x non-negative.
+
+    Args:
+        lower: One number, one a feature or one an entry of x; or a `Param`. None is −inf.
+        upper: The same; None is inf.
+    """
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        self._lower = _take_bound("lower", -math.inf if lower is None else lower)
+        self._upper = _take_bound("upper", math.inf if upper is None else upper)
+
+    def _bind(self, binding: Binding) -> Objective:
+        shape = penalised_shape(binding)
+        lower = Spread(binding, binding.coefficient(self._lower, shape), -math.inf)
+        upper = Spread(binding, binding.coefficient(self._upper, shape), math.inf)
+        weights = Weights(binding.space, binding.shape, [])
+        return carrying(_Separable(weights, _Bounds(lower, upper)), binding)
+
+
+def _take_bound(name: str, value: Any) -> Argument:
+    return value if isinstance(value, Param) else take_array(name, value, allow_infinite=True)
+
+
+class _Bounds:
+    def __init__(self, lower: Spread, upper: Spread) -> None:
+        self.lower, self.upper = lower, upper
+        self.low, self.high = low, high = lower.value(), upper.value()
+        xp = lower.binding.space.xp
+        if bool(xp.any((low > high) | (low == math.inf) | (high == -math.inf))):
+            raise InputError("Box admits no x: its lower bound exceeds its upper one somewhere.")
+        is_zero = ((low == 0) | xp.isinf(low)) & ((high == 0) | xp.isinf(high))
+        self.are_zero = not (lower.varies or upper.varies) and bool(xp.all(is_zero))
+
+
+class _Separable(Proximal):
+    def __init__(self, weights: Weights, bounds: _Bounds | None) -> None:
+        self.weights, self.bounds, self.xp = weights, bounds, weights.space.xp
+        self.holds_zeros = bounds is None or bounds.are_zero
+
+    def at(self, z: Array, step: Array | float, slack: Array | None = None) -> Shrinkage:
+        return _Clipped(self, z, step, slack)
+
+    def entries(self, x: Array) -> Array:
+        return self.weights.value * self.xp.abs(x)
+
+    def scaled(self, factor: float) -> Proximal:
+        return _Separable(self.weights.scaled(factor), self.bounds)
+
+    def plus(self, other: Proximal) -> Proximal:
+        if not isinstance(other, _Separable):
+            raise InputError(NO_JOINT_MAP)
+        if self.bounds and other.bounds:
+            raise InputError("A problem takes one Box. Give it the tighter bound on each side.")
+        return _Separable(self.weights.plus(other.weights), self.bounds or other.bounds)
+
+
+class _Clipped(Shrinkage):
+    """Soft thresholding, then clipping to the bounds."""
+
+    def __init__(
+        self, prox: _Separable, z: Array, step: Array | float, slack: Array | None
+    ) -> None:
+        xp, weights, bounds = prox.xp, prox.weights, prox.bounds
+        self._xp, self._weights, self._bounds = xp, weights, bounds
+        self._z, self._step = z, step
+        self._threshold = threshold = step * weights.value
+        reach = threshold if slack is None else threshold + slack
+        self.free = (xp.abs(z) > reach) | weights.is_zero
+        shrunk = z - xp.maximum(xp.minimum(z, threshold), -threshold)
+        self.x = xp.where(self.free, shrunk, xp.zeros_like(z))
+        if bounds:
+            near = 0.0 if slack is None else slack
+            self._below = self.x <= bounds.low + near
+            self._above = (self.x >= bounds.high - near) & ~self._below
+            self.free = self.free & ~(self._below | self._above)
+            self.x = xp.where(self._below, bounds.low, xp.where(self._above, bounds.high, self.x))
+
+    def _as_number(self, mask: Array) -> Array:
+        return self._xp.astype(mask, self._weights.space.dtype)
+
+    @lazy
+    def _kept(self) -> Array:
+        return self._as_number(self.free)
+
+    @lazy
+    def _sign(self) -> Array:
+        """Of the free coordinates; 0 elsewhere."""
+        return self._kept * (self._as_number(self.x > 0) - self._as_number(self.x < 0))
+
+    def _held_at(self) -> list[tuple[Spread, Array]]:
+        """Each bound that is a wanted parameter, and the coordinates that it holds."""
+        bounds = self._bounds
+        sides = [(bounds.lower, self._below), (bounds.upper, self._above)] if bounds else []
+        return [(bound, self._as_number(mask)) for bound, mask in sides if bound.varies]
+
+    def along_z(self, dz: Array) -> Array:
+        return self._kept * dz
+
+    def along_u(self, du: Arrays) -> Array:
+        moves = (held * bound.tangent(du) for bound, held in self._held_at())
+        return sum(moves, -self._step * self._sign * self._weights.tangent(du))
+
+    def along_u_transpose(self, x_bar: Array) -> Arrays:
+        total = self._weights.cotangent(-self._step * self._sign * x_bar)
+        for bound, held in self._held_at():
+            total = add_by_name(total, bound.cotangent(held * x_bar))
+        return total
+
+    def margin(self) -> Array:
+        xp, z, threshold, bounds = self._xp, self._z, self._threshold, self._bounds
+        far = xp.full_like(z, math.inf)
+        margin = xp.where(self._weights.is_zero, far, xp.abs(xp.abs(z) - threshold))
+        if bounds:
+            low, high = bounds.low, bounds.high
+            # The kink at zero counts only if zero lies between the bounds.
+            margin = xp.where((low < 0) & (high > 0), margin, far)
+            edges = (
+                low + xp.where(low >= 0, threshold, -threshold),
+                high + xp.where(high > 0, threshold, -threshold),
+            )
+            margin = xp.minimum(margin, xp.minimum(*(xp.abs(z - edge) for edge in edges)))
+        return margin
+
+    def confine(self, y: Array) -> Array:
+        xp, bounds = self._xp, self._bounds
+        y = xp.where((y * self._sign < 0) & ~self._weights.is_zero, xp.zeros_like(y), y)
+        return xp.minimum(xp.maximum(y, bounds.low), bounds.high) if bounds else y
+
+    def smooth_penalty(self) -> Objective:
+        return Sloped(self._weights, self._sign)
