@@ -67,12 +67,15 @@ class RandomProblem:
 
         # Conditioning comes from scales, which a diagonal mends, and from near copies.
         decades, share = rng.uniform(0, 10), rng.random()
-        copies = rng.integers(1, columns // 2 + 1)
+        copies = rng.integers(1, columns // 2 + 1) if rng.random() < 0.6 else 1
         closeness = 10 ** (-decades * share / 2 * np.r_[1, rng.random(copies - 1)])
         Z[:, -copies:] = Z[:, :copies] * (1 - closeness) + closeness * Z[:, -copies:]
         A = Z * 10 ** (decades * (1 - share) / 2 * rng.random(columns))
 
         noisy = scores + rng.gumbel(size=scores.shape) - 0.5
+        if rng.random() < 0.25:
+            # With an almost exact fit, the weak directions of x rule the derivative.
+            noisy = Z @ rng.standard_normal((columns, classes)) / np.sqrt(columns)
         y = {"Softmax": noisy.argmax(axis=1), "Poisson": rng.poisson(np.exp(scores[:, 0]))}.get(
             loss, noisy[:, 0]
         )

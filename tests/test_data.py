@@ -196,6 +196,18 @@ LOGISTIC = terms.Logistic(A, BINARY) + terms.Ridge(U)
         ),
         (lambda: terms.Logistic(A, BINARY[1:]), r"b has shape \(59,\), but A has 60 rows"),
         (lambda: terms.Logistic(A, THREE), "use Softmax"),
+        (lambda: terms.Softmax(A[:3], ["a", "b", np.nan]), "y has missing labels"),
+        (lambda: terms.Softmax(A[:2], [[1], [1, 2]]), "one label an entry"),
+        (lambda: terms.Softmax(A, SIGNAL), "continuous values"),
+        (lambda: terms.Ridge(1, groups=[0, None]), "groups has missing labels"),
+        (lambda: terms.Logistic(pd.DataFrame(A).astype("Sparse"), BINARY), "fill value"),
+        (
+            lambda: xd.solve(
+                terms.Logistic(pd.DataFrame(A), BINARY)
+                + terms.Logistic(pd.DataFrame(A).iloc[:, ::-1], BINARY)
+            ),
+            "different orders",
+        ),
         (lambda: terms.Logistic(A, U), "no derivative"),
         (lambda: terms.Logistic(A, BINARY, -WEIGHTS), "weights must not be negative"),
         (lambda: terms.Logistic(HalfOperator(), [0, 1]), "no rmatvec"),

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 
 import xpdiff as xd
 from tests.problems import MODES, R, RidgeLogistic, momentum_solver, r_callables, relative_error
@@ -307,3 +308,68 @@ def test_a_looser_rtol_does_less_work_and_error_tracks_the_truth(run):
     true_error = np.linalg.norm(loose.value - f.jacobian())
     assert true_error / 2 <= loose.error <= 1e-2 * np.linalg.norm(f.jacobian())
     assert relative_error(tight.value, f.jacobian()) < 1e-11
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_error_of_x_along_a_weak_direction_is_not_overlooked(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((800, 200)) * (rng.random((800, 200)) < 0.05)
+    A[:, 1] = A[:, 0] * (1 + 1e-6 * rng.standard_normal(800))
+    y, r = A @ rng.standard_normal(200), rng.standard_normal(200)
+    left, values, right = np.linalg.svd(A, full_matrices=False)
+    truth = -(right @ r) @ (values * (left.T @ y) / (values**2 + 1e-6) ** 2)
+    problem = terms.LeastSquares(scipy.sparse.csr_array(A), y) + terms.Ridge(U)
+    for mode in (xd.Inexact(), xd.Inexact(solvers.CG())):
+        assert xd.vjp(problem, 1e-6, r, mode, rtol=1e-4).value == pytest.approx(truth, rel=2e-4)
+
+
+def test_a_result_with_one_good_digit_is_no_zero():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((200, 3)).astype(np.float32)
+    y = (1e6 + A @ [1, 2, 3] + rng.standard_normal(200)).astype(np.float32)
+    problem = terms.LeastSquares(A[:100], y[:100], intercept=True) + terms.Ridge(U)
+    with pytest.warns(xd.ConvergenceWarning, match="precision"):
+        xd.hypergradient(problem, 10.0, terms.LeastSquares(A[100:], y[100:]))
+
+
+def test_a_kink_in_a_term_that_claims_to_be_smooth_is_flagged():
+    target = np.array([3, 0.5])
+    problem = separable(
+        lambda x, u: x - target + u * np.sign(x),
+        lambda x, u: 1,
+        lambda x, u: np.sign(x),
+        lambda x, u: np.sum((x - target) ** 2 / 2 + u * abs(x)),
+    )
+    with pytest.warns(xd.ConvergenceWarning):
+        xd.jacobian(problem, 1.0, x0=[1, 1])
+
+
+@pytest.mark.parametrize("solver", [None, solvers.HeavyBall(preconditioner="auto")])
+def test_the_automatic_preconditioner_survives_a_start_with_no_curvature(solver):
+    problem = terms.Huber(*load_diabetes(return_X_y=True), intercept=True) + terms.Ridge(U)
+    exact = xd.jacobian(problem, 0.01, xd.Exact(), solver=solver)
+    assert relative_error(exact.value, xd.jacobian(problem, 0.01).value) < 1e-7
+
+
+def test_a_penalised_problem_is_never_told_to_add_a_penalty():
+    A, y = load_digits(return_X_y=True)
+    problem = terms.Softmax(A[:150, ::2].astype(np.float32), y[:150], intercept=True)
+    with pytest.warns(xd.ConvergenceWarning, match="precision"):
+        xd.solve(problem + terms.Ridge(1e-3), max_steps=60)
+
+
+def test_an_intercept_for_one_class_alone_has_no_minimiser():
+    with pytest.raises(xd.XpdiffError, match="no minimiser"):
+        xd.solve(terms.Logistic([[1], [2]], [1, 1], intercept=True) + terms.Ridge(1))
+
+
+@pytest.mark.parametrize("length", [{}, {"steps": 300}])
+def test_automatic_steps_stay_inside_the_domain(length):
+    barrier = separable(
+        lambda x, u: u - 1 / x,
+        lambda x, u: 1 / x**2,
+        lambda x, u: 1,
+        lambda x, u: np.sum(u * x - np.log(x)),
+    )
+    result = xd.jacobian(barrier, 2.0, x0=[5.0], solver=solvers.GradientDescent(), **length)
+    assert_allclose(result.value, -0.25, rtol=1e-6)

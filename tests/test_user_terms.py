@@ -45,6 +45,7 @@ def test_from_function_adds_to_other_terms_and_reads_a_dict(name, direction):
     assert relative_error(value["scale"], -F.jacobian() @ F.u) < 1e-7
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", LIBRARIES)
 def test_from_function_serves_as_an_outer_loss_and_may_ignore_u(name):
     xp, u = LIBRARIES[name], xd.to_backend(F.u, name)

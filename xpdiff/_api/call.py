@@ -29,7 +29,7 @@ _ADVICE: dict[Status, str] = {
     ),
     "precision stall": (
         "The run stalled at the precision of its dtype. Loosen rtol, use float64, "
-        "or improve the conditioning with a larger penalty."
+        "or improve the conditioning with a larger penalty. A kink in a smooth term does this too."
     ),
     "cycling": ("The iterates cycle. Shorten the step or lower the momentum, or leave both out."),
     "singular Hessian": DEFECT_MESSAGES["singular"],

@@ -9,6 +9,11 @@ from xpdiff._base.preconditioners import Preconditioner
 from xpdiff._base.support import Support, restrict
 
 
+def blend(first: Linearisation, second: Linearisation) -> Linearisation:
+    """A stand-in whose curvature is the sum of that at two points of one objective."""
+    return _SumPoint(first.objective, first, second)
+
+
 class SumObjective(Objective):
     def __init__(self, left: Objective, right: Objective) -> None:
         super().__init__(left.space, left.shape)
@@ -20,6 +25,10 @@ class SumObjective(Objective):
         self.prox = (
             left.prox.plus(right.prox) if left.prox and right.prox else left.prox or right.prox
         )
+
+    @property
+    def penalty_floor(self) -> float:
+        return self.left.penalty_floor + self.right.penalty_floor
 
     def on_support(self, support: Support) -> Objective:
         return SumObjective(restrict(self.left, support), restrict(self.right, support))
@@ -97,6 +106,10 @@ class ScaledObjective(Objective):
         self.convexity = factor * inner.convexity if factor else 0.0
         self.prox = inner.prox and inner.prox.scaled(factor)
 
+    @property
+    def penalty_floor(self) -> float:
+        return self.factor * self.inner.penalty_floor if self.factor else 0.0
+
     def on_support(self, support: Support) -> Objective:
         return ScaledObjective(self.factor, restrict(self.inner, support))
 
@@ -167,6 +180,10 @@ class SkipIntercept(Objective):
         self.inner = inner
         self.varies, self.width = inner.varies, max(inner.width, self.size)
         self.convexity, self.is_diagonal = min(inner.convexity, 0.0), inner.is_diagonal
+
+    @property
+    def penalty_floor(self) -> float:
+        return self.inner.convexity
 
     def at(self, x: Array) -> Linearisation:
         return _SkipPoint(self, x)

@@ -4,7 +4,7 @@ import math
 import numbers
 import sys
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import array_api_compat as compat
@@ -19,13 +19,15 @@ class Input:
     """An array, sparse matrix or operator, with the name that errors call it by.
 
     Lists and Python numbers adapt to the other inputs. An array pins the run's library and
-    device, and a floating one its dtype too.
+    device, and a floating one its dtype too. `tracked` records that a tensor was cut from a graph.
     """
 
     name: str
     array: Array
     pins_library: bool = False
     pins_dtype: bool = False
+    tracked: bool = False
+    column_names: tuple[Any, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,6 +49,21 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and not hasattr(value, "iloc") and not is_sparse(value)
 
 
+def is_traced(value: Any) -> bool:
+    """Whether `value` stands for an array inside a JAX transformation."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(value, jax.core.Tracer)
+
+
+def is_tracked(value: Any) -> bool:
+    """Whether `value` is a tensor that torch is differentiating, in either direction."""
+    if not compat.is_torch_array(value):
+        return False
+    torch = sys.modules["torch"]
+    is_dual = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+    return is_dual or bool(value.requires_grad and torch.is_grad_enabled())
+
+
 def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
     """Check that `value` holds real, finite numbers."""
     if compat.is_dask_array(value):
@@ -57,6 +74,11 @@ def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
     if is_sparse(value) or (compat.is_torch_array(value) and "sparse" in str(value.layout)):
         raise InputTypeError(
             f"{name} is sparse. Only a data matrix may be, and only as a SciPy or CuPy matrix."
+        )
+    if is_traced(value):
+        raise InputTypeError(
+            f"{name} is traced by JAX. Only the u and x0 of xpdiff.jax.argmin may be, so mark it "
+            "with a Param, or build the problem outside the transformed function."
         )
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Fill or drop them.")
@@ -73,12 +95,15 @@ def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
     floating = _check_dtype(name, array)
     if floating:
         _check_finite(name, array, allow_infinite)
-    return Input(name, array, is_array, pins and floating)
+    return Input(name, array, is_array, pins and floating, is_tracked(value))
 
 
 def take_matrix(name: str, value: Any) -> Input:
     """Check a data matrix: dense, sparse, a data frame, or an operator."""
-    if hasattr(value, "iloc") and hasattr(value, "sparse"):
+    names = tuple(getattr(value, "columns", ())) if hasattr(value, "iloc") else ()
+    if names and hasattr(value, "sparse"):
+        if any(dtype.fill_value != 0 for dtype in value.dtypes):
+            raise InputError(f"{name} is a sparse frame whose fill value is not 0.")
         value = value.sparse.to_coo()
     if is_sparse(value):
         matrix = value.tocsr()
@@ -98,7 +123,7 @@ def take_matrix(name: str, value: Any) -> Input:
             f"{name} must be a matrix with one row a sample, but its shape is {taken.shape}. "
             f"For a single feature, pass {name}.reshape(-1, 1)."
         )
-    return taken
+    return replace(taken, column_names=names)
 
 
 def _host_numbers(name: str, value: Any) -> Array:
@@ -131,7 +156,7 @@ def _check_finite(name: str, array: Array, allow_infinite: bool) -> None:
         # One pass with no temporary settles nearly every case.
         is_flat = xp is np and array.flags.forc
         total = np.vdot(flat := array.ravel("K"), flat) if is_flat else xp.sum(array)
-        if math.isfinite(float(total)):
+        if not is_traced(total) and math.isfinite(float(total)):
             return
     host = to_host(array)
     bad = np.isnan(host) if allow_infinite else ~np.isfinite(host)
@@ -144,6 +169,7 @@ def _check_finite(name: str, array: Array, allow_infinite: bool) -> None:
 def common_space(inputs: Iterable[Input]) -> Space:
     """The one library and device of all `inputs`, with the widest of their floating dtypes."""
     inputs = list(inputs)
+    _check_column_names([each for each in inputs if each.column_names])
     pinned = [each for each in inputs if each.pins_library]
     home = Space.of(pinned[0].entries if pinned else np.zeros(()))
     for other in pinned[1:]:
@@ -164,6 +190,13 @@ def common_space(inputs: Iterable[Input]) -> Space:
     return Space(xp, defaults["real floating"], home.device)
 
 
+def _check_column_names(frames: list[Input]) -> None:
+    for frame in frames[1:]:
+        first, other = frames[0].column_names, frame.column_names
+        if other != first and set(other) == set(first):
+            raise InputError("Two data frames have the same columns in different orders.")
+
+
 def _whereabouts(space: Space) -> str:
     library = space.xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
     return f"a {library} array on {space.device}"
@@ -182,8 +215,10 @@ def take_number(
     """`value` as a Python float in (low, high), or in [low, high) if `closed`."""
     if isinstance(value, bool | str) or not hasattr(value, "__float__"):
         raise InputTypeError(f"{name} must be a number, not {value!r}.")
-    if math.prod(getattr(value, "shape", ())) != 1:
+    if getattr(value, "shape", ()) != ():
         raise InputTypeError(f"{name} must be one number, not an array of shape {value.shape}.")
+    if is_traced(value) or is_tracked(value):
+        raise InputTypeError(f"{name} gets no derivative, so it must not be traced or require one.")
     number = float(value)
     if not (low < number < high or (closed and number == low)):
         bracket = "[" if closed else "("

@@ -45,6 +45,11 @@ class Objective(ABC):
         self.shape = shape
         self.size = self.width = math.prod(shape)
 
+    @property
+    def penalty_floor(self) -> float:
+        """`convexity`, for x without its intercept."""
+        return self.convexity
+
     @abstractmethod
     def at(self, x: Array) -> "Linearisation": ...
 

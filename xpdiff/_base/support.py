@@ -41,6 +41,10 @@ class Restricted(Objective):
         self.varies, self.convexity = whole.varies, whole.convexity
         self.width, self.missing = whole.width, whole.missing
 
+    @property
+    def penalty_floor(self) -> float:
+        return self.whole.penalty_floor
+
     def at(self, x: Array) -> Linearisation:
         return _RestrictedPoint(self, x)
 

@@ -75,7 +75,7 @@ class _Target:
         if (blur := self.reference.zero_within) is not None:
             # A zero has no relative error, so the largest value on the way sets the scale.
             scale = self._rtol * size(self._space, value)
-            self.goal = max(self.goal, scale, 10 * blur)
+            self.goal = max(self.goal, scale, 100 * blur)
         return distance(self._space, value, self.reference.best.value) + self.reference.error
 
     def status(self, error: float, progress: _Progress) -> Status | None:

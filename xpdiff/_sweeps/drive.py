@@ -99,6 +99,8 @@ def _run_fixed(run: Run) -> Outcome:
     job = run.job
     assert job.steps is not None
     run.advance(job.steps)
+    if isinstance(run, Descent) and job.steps:
+        run.supervisor.review(run.point, for_speed=False)
     leg = Leg(run.solver, run.steps, "fixed steps")
     if job.question is None:
         return Outcome(run.point, leg, leg, {"x": run.point.x}, None)

@@ -6,11 +6,13 @@ default method, and also the judge of every other.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 from xpdiff._base.arrays import Array
 from xpdiff._base.errors import SolveError
 from xpdiff._base.objective import Linearisation
 from xpdiff._sweeps.job import Guess, Job, Status, distance, size
+from xpdiff._sweeps.round_off import RoundOff
 from xpdiff.solvers._inverse import Method
 from xpdiff.solvers._linear_systems import DEFECT_MESSAGES
 from xpdiff.solvers._newton import Move, Newton, non_finite_message
@@ -21,7 +23,6 @@ _MOST_ROUNDS = 100
 _MARGIN = 1.25
 # Beyond this, f need not be near its quadratic model, however loose `rtol` is.
 _LOOSEST_X = 1e-4
-_NOISE_SAMPLES = 5
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class _Refinement:
         self.job, self.frozen, self.space = job, frozen, job.objective.space
         self.newton = Newton(job.objective, job.x0, method)
         self.inverse = self.newton.inverse
+        answer = partial(self._answer, reduction=0.1, careful=True)
+        self.round_off = RoundOff(job.objective, None if frozen else self.inverse, answer)
         self.x_rtol = min(job.rtol, _LOOSEST_X)
         self.most_steps = job.max_steps or MOST_NEWTON_STEPS
         self.steps = 0
@@ -92,7 +95,7 @@ class _Refinement:
             guess = self._adopt(better)
             # Long steps that do not shrink are more often a slow descent than round-off.
             if idle >= (2 if move.length <= 1e-3 * self.space.norm(guess.point.x) else 20):
-                return self._stall(guess, max(change, 2 * self._noise(guess)))
+                return self._stall(guess, max(change, 2 * self.round_off.spread(guess)), move)
             if not move.trusted:
                 guess = self._approach(guess)
                 least_move = least_change = math.inf
@@ -173,64 +176,35 @@ class _Refinement:
         noise = round_off * magnitude
         if not self.frozen and move.length <= 100 * round_off * self.space.norm(better.point.x):
             # x hardly moved, so `change` says nothing of how much its last bits matter.
-            noise += self._blur(better)
+            noise += self.round_off.blur(better)
         if not noise <= 1e-3 * goal:
-            noise = 2 * self._noise(better)
+            noise = 2 * self.round_off.spread(better)
         if change + noise <= goal and magnitude:
             return self._finish(guess, better, change + noise, "converged")
         if noise >= max(0.5 * goal, change):
-            return self._stall(guess, change + noise)
+            return self._stall(guess, change + noise, move)
         return None
 
-    def _noise(self, guess: Guess) -> float:
-        """Measure round-off: nudge the last bits of x and w, correct them, and compare."""
-        space, objective = self.space, self.job.objective
-        spread = space.eps * size(space, guess.value)
-        for seed in range(_NOISE_SAMPLES):
-            point, nudged = guess.point, guess
-            if not self.frozen:
-                point = objective.at(self._nudge(point.x, 4, seed))
-                step = self.inverse.solve(point, point.grad[None, ...], 0.1, careful=True)
-                point = objective.at(self._nudge(point.x - step[0, ...], 0.5, seed + 10))
-            if guess.w is not None:
-                nudged = replace(guess, w=self._nudge(guess.w, 4, seed))
-            sample = self._answer(point, nudged, 0.1, careful=True)
-            spread = max(spread, distance(space, sample.value, guess.value))
-        return spread
-
-    def _nudge(self, array: Array, ulps: float, seed: int) -> Array:
-        return array + ulps * self.space.eps * array * self.space.noise(array.shape, seed)
-
-    def _stall(self, guess: Guess, error: float) -> Verdict:
-        """Round-off now hides any gain. That may be within `rtol`, or all there is of a zero."""
-        magnitude = size(self.space, guess.value)
-        if 0 < error <= self.job.rtol * magnitude:
-            return self._finish(guess, guess, error, "converged")
-        blur = max(error, self._blur(guess)) / self.space.eps ** (1 / 6)
-        # Under bad conditioning a result can be all round-off without being small.
-        if magnitude <= blur and self.inverse.condition * math.sqrt(self.space.eps) < 1:
-            return replace(self._finish(guess, guess, error, "converged"), zero_within=blur)
+    def _stall(self, guess: Guess, error: float, move: Move) -> Verdict:
+        """No round gains any more. That may be within `rtol`, or all there is of a zero."""
+        eps, magnitude = self.space.eps, size(self.space, guess.value)
+        # A kink stalls Newton's method too, but at a long step.
+        if move.length <= max(self.job.rtol, math.sqrt(eps)) * self.round_off.scale(guess.point):
+            if 0 < error <= self.job.rtol * magnitude:
+                return self._finish(guess, guess, error, "converged")
+            # About 26 last bits in float64, and 4 in float32, which has fewer to spare.
+            blur = max(error, self.round_off.blur(guess)) / eps ** (1 / 11)
+            # Under bad conditioning a result can be all round-off without being small.
+            if magnitude <= blur and self.inverse.condition * eps < 1e-5:
+                return replace(self._finish(guess, guess, error, "converged"), zero_within=blur)
         return self._finish(guess, guess, error, "precision stall")
-
-    def _blur(self, guess: Guess) -> float:
-        """How far the result moves if x moves by round-off, on the scale that f gives to x."""
-        space, objective, point = self.space, self.job.objective, guess.point
-        direction = space.noise((1, *objective.shape))
-        direction, scale = direction / space.norm(direction), space.norm(point.x)
-        stiffness = space.dot(direction, point.hvp(direction))
-        if "value" not in objective.missing and stiffness > 0:
-            scale = max(scale, math.sqrt(abs(float(point.value())) / stiffness))
-        moved = objective.at(point.x + 1e3 * space.eps * scale * direction[0, ...])
-        return (
-            distance(space, self._answer(moved, guess, 0.1, careful=True).value, guess.value) / 1e3
-        )
 
     def _finish(self, guess: Guess, best: Guess, error: float, status: Status) -> Verdict:
         defect = self.defect or self.inverse.defect
         magnitude = size(self.space, best.value)
         if defect or status != "converged" or error > self.job.rtol * magnitude:
             self.newton.check_for_escape()
-        if defect and self.job.objective.convexity > 0:
+        if defect and self.job.objective.penalty_floor > 0:
             # H is definite, but not in this precision, so no estimate can be trusted.
             error, status = math.inf, "precision stall"
         elif defect and status != "budget spent":

@@ -117,7 +117,9 @@ class InverseHessian:
     def _is_solved(self, cg: ConjugateGradients, reduction: float, careful: bool) -> bool:
         if cg.reduction > max(reduction, self._space.eps):
             return False
-        return not careful or cg.relative_error(cg.lowest) <= _CAREFUL_SHARE
+        # What is left lies along weak directions, which a derivative amplifies the most.
+        share = _CAREFUL_SHARE * min(1.0, 10 * cg.lowest / (max(self._highest, cg.highest) or 1.0))
+        return not careful or cg.relative_error(cg.lowest) <= share
 
     def inspect(self, point: Linearisation) -> Defect | None:
         """Look for flat or negative directions that no right-hand side so far has excited."""

@@ -68,5 +68,5 @@ def refinement(point: Linearisation, inverse: InverseHessian) -> LinearMethod:
 
 
 def _refuse_defect(point: Linearisation, defect: Defect | None) -> None:
-    if defect and point.objective.convexity <= 0:
+    if defect and point.objective.penalty_floor <= 0:
         raise SolveError(DEFECT_MESSAGES[defect])

@@ -125,6 +125,9 @@ class Newton(Stepper):
                 space.dot(drift, p.hvp(drift)) for p in (self.point, self._start, origin)
             )
             outwards = space.dot(drift, x) > 1e-4 * space.dot(x, x)
+            # Under a penalty, only the intercept can run away.
+            if self._objective.penalty_floor > 0:
+                outwards &= space.norm(drift[:, :-1, ...]) < 1e-3 * space.norm(drift)
             if outwards and any(
                 abs(now) < math.sqrt(space.eps) * then < math.inf for then in earlier
             ):

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
+from xpdiff._base.combined import blend
 from xpdiff._base.errors import SolveError
 from xpdiff._base.objective import Linearisation
 from xpdiff.solvers._first_order import FirstOrder, Rule, State
-from xpdiff.solvers._newton import non_finite_message
+from xpdiff.solvers._newton import Newton, non_finite_message
 from xpdiff.solvers._spectrum import Spectrum, bind_preconditioner, find_spectrum, local_spectrum
 
 _MOST_RESTARTS = 16
+_PILOT_STEPS = 10
 # Momentum alone can grow the residual for a while, so growth only prompts a look at the step.
 SUSPECT_GROWTH = 30.0
 
@@ -35,14 +38,16 @@ class Supervisor:
         self._first_residual = self._objective.residual(start)
         if not math.isfinite(self._first_residual):
             raise SolveError(non_finite_message(at_start=True))
-        self._precondition = bind_preconditioner(asked.preconditioner, start)
+        is_auto = isinstance(asked.preconditioner, str)
+        typical = blend(_pilot(start), start) if is_auto else start
+        self._precondition = bind_preconditioner(asked.preconditioner, typical)
         self._caution = self._restarts = 0
         self._spectrum: Spectrum | None = None
         if asked._is_open and stored and "least" in stored:
             self._caution = int(stored["caution"])
             self._spectrum = Spectrum(stored["least"], stored["largest"], bool(stored["proven"]))
         elif asked._is_open:
-            self._spectrum = find_spectrum(start, self._precondition)
+            self._spectrum = find_spectrum(typical, self._precondition)
         self._settle()
 
     def _settle(self) -> None:
@@ -63,7 +68,9 @@ class Supervisor:
 
     def check(self, state: State, steps: int, point: Linearisation, residual: float) -> None:
         """Raise `Restart` after revising open settings, and `SolveError` if the run is lost."""
-        if not math.isfinite(residual):
+        # A barrier's gradient is finite outside its domain, where its value is not.
+        may_have_left = self._objective.convexity < 0 and "value" not in self._objective.missing
+        if not math.isfinite(residual) or (may_have_left and math.isnan(float(point.value()))):
             if self._spectrum and self._asked.step is None:
                 self._restart(Spectrum(self._spectrum.least, 4 * self._spectrum.largest))
             refuse_unstable(self.rule, self._start)
@@ -95,15 +102,16 @@ class Supervisor:
         promised = swing * (1 + steps * (1 - rate)) * rate**steps
         return promised < 0.01 and residual > max(promised, self._space.eps) * self._first_residual
 
-    def review(self, point: Linearisation) -> None:
-        """Restart if the curvature here lies well outside what was estimated."""
+    def review(self, point: Linearisation, *, for_speed: bool = True) -> None:
+        """Restart if the curvature here exceeds the estimate; `for_speed`, also if far below."""
         known = self._spectrum
         if not known or known.proven:
             return
         least, largest = local_spectrum(point, self._precondition)
         if largest > known.largest:
             self._restart(replace(known, largest=min(1.5 * largest, 100 * known.largest)))
-        if self._space.eps * largest < least < known.least / 4 and not self._objective.prox:
+        is_flatter = self._space.eps * largest < least < known.least / 4
+        if for_speed and is_flatter and not self._objective.prox:
             self._restart(replace(known, least=least / 2))
 
     def _restart(self, spectrum: Spectrum | None) -> None:
@@ -126,6 +134,16 @@ class Supervisor:
         return (
             path / steps > math.sqrt(space.eps) * size and space.norm(state[0] - first) < path / 4
         )
+
+
+def _pilot(start: Linearisation) -> Linearisation:
+    """A point near the solution. The curvature at x0 alone can be far too small, or missing."""
+    newton = Newton(start.objective, start.x)
+    with suppress(SolveError):
+        for _ in range(_PILOT_STEPS):
+            if newton.move().length <= 0.1 * start.objective.space.norm(newton.point.x):
+                break
+    return newton.point
 
 
 def refuse_unstable(rule: Rule, point: Linearisation) -> None:

@@ -1,5 +1,6 @@
 """Automatic differentiation for each array library, behind two operations."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -57,16 +58,21 @@ class _Autograd(Engine):
     def __init__(self) -> None:
         self._autograd = require("autograd", "autograd", "from_function on NumPy arrays")
 
+    def _trace(self, f: Function, at: Any) -> Any:
+        # A function that ignores u, or is linear in x, is ordinary here.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Output seems independent of input")
+            return self._autograd.make_vjp(f)(at)
+
     def grad(self, f: Function) -> Function:
-        # `autograd.grad` would warn about a function that ignores its argument.
         def gradient(at: Any) -> Any:
-            pull, value = self._autograd.make_vjp(f)(at)
+            pull, value = self._trace(f, at)
             return pull(np.ones((), dtype=value.dtype))
 
         return gradient
 
     def transpose(self, f: Function, at: Any) -> Function:
-        pull, _ = self._autograd.make_vjp(f)(at)
+        pull, _ = self._trace(f, at)
         return lambda batch: _stack([pull(each) for each in _unstack(batch)])
 
 

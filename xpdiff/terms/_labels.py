@@ -10,7 +10,7 @@ from xpdiff._base.arrays import Array, namespace, to_host
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import Input
 from xpdiff.terms._linear import LinearLoss
-from xpdiff.terms._param import Coefficient, Param
+from xpdiff.terms._param import Coefficient, Param, code_labels
 from xpdiff.terms._term import Binding
 
 
@@ -24,17 +24,13 @@ class Classifier(LinearLoss):
         if isinstance(y, Param):
             raise InputTypeError(f"{name} holds class labels, which have no derivative.")
         is_array = compat.is_array_api_obj(y)
-        host = to_host(y) if is_array else np.asarray(y)
+        # As objects, so that NumPy does not turn a NaN among strings into the label "nan".
+        host = to_host(y) if is_array else np.asarray(y, None if hasattr(y, "iloc") else object)
         if host.shape not in ((rows,), (rows, 1)):
             raise InputError(f"{name} has shape {host.shape}, but A has {rows} rows.")
-        try:
-            distinct, codes = np.unique(host.reshape(-1), return_inverse=True)
-        except TypeError as error:
-            raise InputError(f"{name} has missing labels, or labels of mixed types.") from error
-        self._distinct = tuple(distinct.tolist())
-        for label in self._distinct:
-            if label is None or (isinstance(label, float) and not np.isfinite(label)):
-                raise InputError(f"{name} is not finite: it holds {label}.")
+        self._distinct, codes = code_labels(name, host)
+        if len(self._distinct) > 2 and any(isinstance(v, float) and v % 1 for v in self._distinct):
+            raise InputError(f"{name} holds continuous values, not class labels.")
         on_device = is_array and host.dtype.kind in "biuf"
         if on_device:
             codes = namespace(y).asarray(codes, device=compat.device(y))

@@ -1,6 +1,7 @@
 """Arguments of terms, which are constants or parts of u."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
@@ -66,18 +67,30 @@ def least_weight(name: str, array: Array) -> float:
     return least
 
 
+def code_labels(name: str, host: Array) -> tuple[tuple[Any, ...], Array]:
+    """The sorted distinct labels, and each entry's index into them."""
+    try:
+        distinct, codes = np.unique(host.reshape(-1), return_inverse=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} has missing labels, or labels of mixed types.") from error
+    labels = tuple(v.item() if isinstance(v, np.generic) else v for v in distinct.tolist())
+    for label in labels:
+        if label is None or (isinstance(label, float) and not math.isfinite(label)):
+            raise InputError(f"{name} is not finite: it holds {label}.")
+        if not isinstance(label, Hashable):
+            raise InputError(f"{name} must hold one label an entry, not {label!r:.40}.")
+    return labels, codes
+
+
 class Groups:
     """A partition of x's first axis. Group g is the g-th smallest label."""
 
     def __init__(self, labels: Any) -> None:
-        host = np.asarray(labels) if isinstance(labels, list | tuple) else _labels_on_host(labels)
+        host = to_host(labels) if hasattr(labels, "__dlpack__") else np.asarray(labels, object)
         if host.ndim != 1 or not host.size:
             raise InputError(f"groups must give one label a feature, not shape {host.shape}.")
-        _, self.members, self.sizes = np.unique(host, return_inverse=True, return_counts=True)
-
-
-def _labels_on_host(labels: Any) -> Array:
-    return to_host(labels) if hasattr(labels, "__dlpack__") else np.asarray(labels)
+        _, self.members = code_labels("groups", host)
+        self.sizes = np.bincount(self.members)
 
 
 class GroupMap:
