@@ -16,9 +16,11 @@ nav:
   - own-term.md
   - choosing.md
   - accuracy.md
+  - tuning.md
   - tapes.md
   - method.md
   - experiment.md
+  - applications.md
   - data.md
   - benchmarks.md
   - reference.md
