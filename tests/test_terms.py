@@ -235,7 +235,8 @@ def test_forward_and_reverse_are_adjoint_at_any_number_of_steps(mode, name, seed
     )
 
 
-@pytest.mark.parametrize("margin", [-800.0, -40.0, 40.0])
+@pytest.mark.parametrize("margin", [-800.0, -40.0, 40.0, 800.0])
+@np.errstate(over="ignore", divide="ignore")
 def test_logistic_curvature_keeps_its_digits_at_large_margins(margin):
     slope, curvature = terms.Logistic([[1]], [1]).derivatives(np, np.array([margin]), np.ones(1))
     assert_allclose(slope, -np.exp(-np.logaddexp(0, margin)), rtol=1e-14)

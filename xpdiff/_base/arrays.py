@@ -114,6 +114,18 @@ def to_host(array: Array) -> Array:
     return np.from_dlpack(array, device="cpu")
 
 
+def as_operator(space: Space, matrix: Array) -> Operator:
+    """Multiplication of a batch by a symmetric matrix over its members' flattened entries."""
+    xp, size = space.xp, matrix.shape[0]
+
+    def apply(v: Array) -> Array:
+        if v.ndim == 2 and v.shape[1] == size:
+            return v @ matrix
+        return xp.reshape(xp.reshape(v, (-1, size)) @ matrix, v.shape)
+
+    return apply
+
+
 def add_by_name(total: Arrays, more: Arrays) -> Arrays:
     """Add two dicts of arrays, in which a missing name stands for zero."""
     if not total:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from xpdiff._base.arrays import Array, Operator, Shape, Space
+from xpdiff._base.arrays import Array, Operator, Shape, Space, as_operator
 
 Defect: TypeAlias = Literal["singular", "indefinite"]
 
@@ -38,7 +38,7 @@ def invert_diagonal(space: Space, diagonal: Array, convexity: float) -> Precondi
 
 def invert_matrix(space: Space, matrix: Array) -> Preconditioner:
     """Invert a symmetric matrix over the flattened x; a defective one is first made definite."""
-    xp, size = space.xp, matrix.shape[0]
+    xp = space.xp
     # Cholesky's accuracy depends on the condition after this scaling, not before it.
     scale = 1 / xp.sqrt(positive(space, xp.abs(xp.linalg.diagonal(matrix))))
     scaled = matrix * scale * scale[:, None]
@@ -48,11 +48,7 @@ def invert_matrix(space: Space, matrix: Array) -> Preconditioner:
     if not condition * space.eps < 0.05:
         root, condition, defect = _inverse_root(space, scaled)
     root = root * scale
-    inverse = root.T @ root
-
-    def apply(v: Array) -> Array:
-        return xp.reshape(xp.reshape(v, (-1, size)) @ inverse, v.shape)
-
+    apply = as_operator(space, root.T @ root)
     return Preconditioner(apply, 0.0 if defect else 1.0, condition, defect)
 
 

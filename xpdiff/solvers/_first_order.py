@@ -6,11 +6,12 @@ Such an update is its own tangent rule, so only its transpose is written by hand
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, ClassVar
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Operator
+from xpdiff._base.arrays import Array, Operator, as_operator
 from xpdiff._base.inputs import take_number
 from xpdiff._base.objective import Linearisation, Objective
 from xpdiff.solvers._solver import LinearMethod, Solver
@@ -73,9 +74,14 @@ class Rule(ABC):
 
         Each iterate is yielded as it stands before `frozen_prox`, the proximal map's derivative.
         """
-        state = self.start(point.objective.space.zeros(rhs.shape))
-        while True:
-            state = self.advance(state, self.descent(point.hvp(self.probe(state)) + rhs))
+        objective = point.objective
+        product: Operator = point.hvp
+        state = self.start(objective.space.zeros(rhs.shape))
+        for step in count():
+            # By now the products have cost as much as forming a small H, which is then faster.
+            if step == objective.size and step * step <= objective.width:
+                product = as_operator(objective.space, point.hessian())
+            state = self.advance(state, self.descent(product(self.probe(state)) + rhs))
             yield state[0]
             if frozen_prox:
                 state = (frozen_prox(state[0]), *state[1:])

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from xpdiff._base.arrays import Array, Operator
+from xpdiff._base.arrays import Array, Operator, as_operator
 from xpdiff._base.errors import InputError, SolveError
 from xpdiff._base.inputs import take_array
 from xpdiff._base.lanczos import extreme_eigenvalues
@@ -74,7 +74,7 @@ def _on_batches(given: Any, point: Linearisation) -> Operator:
             raise InputError("A diagonal preconditioner must be positive everywhere.")
         return lambda batch: array * batch
     if tuple(array.shape) == (objective.size, objective.size):
-        return lambda batch: xp.reshape(space.rows(batch) @ array, batch.shape)
+        return as_operator(space, array)
     raise InputError(
         f"The preconditioner has shape {tuple(array.shape)}. Give a diagonal of x's shape "
         f"{objective.shape}, a matrix of shape {(objective.size, objective.size)}, or a function."

@@ -30,11 +30,10 @@ class Logistic(BinaryClassifier):
         return 0.5 * (size - y * z) + xp.log1p(xp.exp(-size))
 
     def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
-        # One exponential, and no 1 − s, which is all round-off at large margins.
-        cap = _number(xp, 80.0 if z.dtype == xp.float32 else 600.0, z)
-        odds = xp.exp(xp.minimum(y * z, cap))
-        slope = y / (-1.0 - odds)
-        return slope, lambda: odds * slope * slope
+        # One exponential, and no 1 − s, which is all round-off at large margins. Odds of
+        # 0 or inf give the right limits.
+        odds = xp.exp(y * z)
+        return y / (-1.0 - odds), lambda: 1.0 / (odds + 2.0 + 1.0 / odds)
 
 
 class SquaredHinge(BinaryClassifier):

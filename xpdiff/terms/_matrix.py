@@ -7,6 +7,7 @@ import numpy as np
 
 from xpdiff._base.arrays import Array, Space
 from xpdiff._base.lanczos import extreme_eigenvalues
+from xpdiff._base.lazy import lazy
 
 _BLOCK_BYTES = 4 * 2**20
 _EXACT_SPECTRUM_COLUMNS = 500
@@ -83,6 +84,18 @@ class DenseMatrix(Matrix):
 
     def transpose(self, r: Array) -> Array:
         return r @ self.array if r.ndim < 3 else self._folded(r, self.array)
+
+    def sandwich(self, weights: Array, v: Array) -> Array:
+        if self._pairs is None:
+            return self.transpose(weights * self.apply(v))
+        return v @ (self._pairs @ weights).reshape(self.columns, -1)
+
+    @lazy
+    def _pairs(self) -> Array | None:
+        """For a few columns, their products in pairs: one small product then forms the Hessian."""
+        if self.space.xp is np and self.columns <= 6 and self.rows <= 4096:
+            return (self.transposed[:, None, :] * self.transposed).reshape(-1, self.rows)
+        return None
 
     def take_columns(self, indices: Array) -> Matrix:
         space = self.space
