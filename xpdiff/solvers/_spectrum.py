@@ -26,12 +26,19 @@ def local_spectrum(point: Linearisation, precondition: Operator | None) -> tuple
     return extreme_eigenvalues(objective.space, point.hvp, objective.shape, precondition)
 
 
-def find_spectrum(point: Linearisation, precondition: Operator | None) -> Spectrum:
-    """Take each bound from the problem if it gives one, and from Lanczos if not."""
+def find_spectrum(
+    point: Linearisation, precondition: Operator | None, start: Linearisation | None = None
+) -> Spectrum:
+    """Take each bound from the problem if it gives one, and from Lanczos if not.
+
+    L must also hold at `start`, while m only matters where the run ends.
+    """
     least, largest = (0.0, math.inf) if precondition else point.objective.bounds()
     if least > 0 and largest < math.inf:
         return Spectrum(least, largest, proven=True)
     low, high = local_spectrum(point, precondition)
+    if start and start is not point:
+        high = max(local_spectrum(start, precondition)[1], high)
     if math.isnan(high):
         raise SolveError("The Hessian is not finite at x0. Start elsewhere, or check the problem.")
     if not 0 < largest < math.inf:

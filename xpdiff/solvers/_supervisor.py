@@ -38,8 +38,8 @@ class Supervisor:
         self._first_residual = self._objective.residual(start)
         if not math.isfinite(self._first_residual):
             raise SolveError(non_finite_message(at_start=True))
-        is_auto = isinstance(asked.preconditioner, str)
-        typical = blend(_pilot(start), start) if is_auto else start
+        near = _pilot(start) if isinstance(asked.preconditioner, str) else start
+        typical = start if near is start else blend(near, start)
         self._precondition = bind_preconditioner(asked.preconditioner, typical)
         self._caution = self._restarts = 0
         self._spectrum: Spectrum | None = None
@@ -47,7 +47,7 @@ class Supervisor:
             self._caution = int(stored["caution"])
             self._spectrum = Spectrum(stored["least"], stored["largest"], bool(stored["proven"]))
         elif asked._is_open:
-            self._spectrum = find_spectrum(typical, self._precondition)
+            self._spectrum = find_spectrum(near, self._precondition, start)
         self._settle()
 
     def _settle(self) -> None:
