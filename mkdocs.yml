@@ -13,16 +13,20 @@ nav:
   - Home: index.md
   - guide.md
   - terms.md
+  - non-smooth.md
   - own-term.md
   - choosing.md
   - accuracy.md
   - tuning.md
   - tapes.md
+  - layers.md
   - method.md
   - experiment.md
   - applications.md
   - data.md
+  - speed.md
   - benchmarks.md
+  - architecture.md
   - reference.md
 
 # Under --strict, a page that the nav lacks or a link to a missing heading fails the build.

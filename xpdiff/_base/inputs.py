@@ -69,7 +69,8 @@ def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
     if compat.is_dask_array(value):
         raise InputTypeError(
             f"{name} is a Dask array, over which a solver's loop is very slow. "
-            f"Pass {name}.compute() if it fits in memory."
+            f"Pass {name}.compute() if it fits in memory, or give a loss's rows to "
+            "xpdiff.dask.Sharded."
         )
     if is_sparse(value) or (compat.is_torch_array(value) and "sparse" in str(value.layout)):
         raise InputTypeError(
