@@ -109,8 +109,12 @@ def test_cupy_without_a_gpu_says_so(monkeypatch):
 def test_moves_that_would_lose_something_are_refused():
     with pytest.raises(ValueError, match="Sparse data runs on"):
         xd.to_backend(scipy.sparse.eye(2), "torch")
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
-        xd.to_backend(np.zeros(2), "jax")
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            xd.to_backend(np.zeros(2), "jax")
+    finally:
+        jax.config.update("jax_enable_x64", True)
     with pytest.raises(ValueError, match="must be one of"):
         xd.to_backend(np.zeros(2), "gpu")
 

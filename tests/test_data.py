@@ -98,7 +98,7 @@ def test_sample_weights_worked_by_hand(form):
 
 
 def test_sparse_data_stays_sparse_and_no_hessian_is_formed():
-    matrix = sp.random_array((4000, 6000), density=1e-3, rng=0)
+    matrix = sp.random_array((4000, 6000), density=1e-3, random_state=0)
     loss = terms.Logistic(matrix, np.arange(4000) % 2, intercept=True)
     tracemalloc.start()
     xd.hypergradient(loss + terms.Ridge(U), np.ones(6000), loss)

@@ -75,7 +75,7 @@ def finite_differences(problem, u, h=1e-6):
     for name, part in u.items():
         moves = h * np.eye(np.size(part)).reshape(-1, *np.shape(part))
         x = [
-            [xd.solve(problem, u | {name: part + k * move}, rtol=1e-13).x for k in (0, 1, 2)]
+            [xd.solve(problem, u | {name: part + k * move}, rtol=1e-11).x for k in (0, 1, 2)]
             for move in moves
         ]
         jacobian[name] = np.stack([(4 * b - 3 * a - c) / (2 * h) for a, b, c in x], axis=-1)
@@ -130,7 +130,7 @@ def test_every_backend(penalty, backend):
     expected = flat(xd.jacobian(terms.LeastSquares(A, Y, intercept=True) + term, u).value)
     runs = [{"solver": solvers.HeavyBall(0.02, 0.2), "steps": 60, **MODES["R"]}]
     # JAX compiles anew for each size of support, which is slow.
-    runs += [] if isinstance(backend(0.0), jax.Array) and penalty != "L1" else [{}]
+    runs += [] if isinstance(backend(0.0), jax.Array) else [{}]
     for run in runs:
         value = xd.jacobian(problem, {name: backend(part) for name, part in u.items()}, **run).value
         assert (
@@ -139,6 +139,12 @@ def test_every_backend(penalty, backend):
             )
             < 1e-3
         )
+
+
+def test_the_default_method_on_jax_arrays():
+    value = xd.jacobian(terms.Distance(jnp.array([3, 0.5])) + terms.L1(U), 1.0).value
+    assert isinstance(value, jax.Array)
+    assert_allclose(value, [-1, 0])
 
 
 def test_every_tape_gives_the_same_bits(tmp_path):

@@ -35,7 +35,7 @@ def main(arguments: list[str]) -> int:
     python = str(ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin") / "python")
     print(*oldest_pins(), flush=True)
     install = [python, "-m", "pip", "install", "--quiet", "--editable", str(ROOT), *oldest_pins()]
-    test = [python, "-m", "pytest", "-q", "-n", "auto", *arguments]
+    test = [python, "-m", "pytest", "-q", *arguments]
     return subprocess.call(install) or subprocess.call(test, cwd=ROOT)
 
 

@@ -17,7 +17,7 @@ PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 # Each task's extras, and its commands. The user's arguments go to the last command.
 TASKS: dict[str, tuple[str, list[list[str]]]] = {
     "experiment": ("experiments", [["python", str(ROOT / "experiments" / "paper.py")]]),
-    "test": ("test", [["pytest", "-q", "-n", "auto"]]),
+    "test": ("test", [["pytest", "-q"]]),
     "lint": (
         "lint",
         [["ruff", "check"], ["ruff", "format", "--check"], ["lint-imports"], ["mypy"]],

@@ -11,6 +11,7 @@ import numpy as np
 from xpdiff._base.arrays import Array, Arrays
 from xpdiff._base.errors import InputError
 from xpdiff._base.files import read_hdf5, write_hdf5
+from xpdiff._base.optional import require
 
 _FORMAT, _VERSION = "xpdiff tuning history", 1
 _NUMBERS = ("loss", "holdout", "gradient_norm", "seconds")
@@ -45,6 +46,7 @@ class Log:
 
 class HistoryFile:
     def __init__(self, path: Path, identity: str) -> None:
+        require("h5py", "hdf5", "A tuning history")
         self._path, self._identity = path, identity
         self._next_save = 0.0
 
