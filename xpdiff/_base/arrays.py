@@ -14,6 +14,8 @@ Shape: TypeAlias = tuple[int, ...]
 Arrays: TypeAlias = dict[str, Array]
 Operator: TypeAlias = Callable[[Array], Array]
 
+_SERIAL_DOT = 8192
+
 
 @dataclass(frozen=True)
 class Space:
@@ -68,9 +70,21 @@ class Space:
         """View a batch as a matrix with one member a row."""
         return self.xp.reshape(batch, (batch.shape[0], -1))
 
+    def inner(self, a: Array, b: Array) -> Array:
+        """The inner product over all axes."""
+        if self.xp is not np:
+            return self.flat(a) @ self.flat(b)
+        a, b = a.ravel(), b.ravel()
+        if a.size <= _SERIAL_DOT:
+            return a @ b
+        # A longer dot wakes BLAS's threads, which then spin on the cores that products need.
+        whole = a.size - a.size % _SERIAL_DOT
+        pieces = np.vecdot(a[:whole].reshape(-1, _SERIAL_DOT), b[:whole].reshape(-1, _SERIAL_DOT))
+        return pieces.sum() + a[whole:] @ b[whole:]
+
     def dot(self, a: Array, b: Array) -> float:
-        """The inner product over all axes, read back to the host."""
-        return float(self.flat(a) @ self.flat(b))
+        """`inner`, read back to the host."""
+        return float(self.inner(a, b))
 
     def norm(self, *arrays: Array) -> float:
         """The Euclidean norm over all entries of all arrays, read back to the host."""

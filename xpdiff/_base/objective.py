@@ -116,11 +116,11 @@ class Linearisation(ABC):
 
     def along(self, direction: Array) -> Line:
         """Restrict f to a line. A term overrides this if it can save products."""
-        flat = self.objective.space.flat
+        inner = self.objective.space.inner
 
         def line(t: float) -> tuple[Linearisation, Array]:
             point = self.objective.at(self.x + t * direction)
-            return point, flat(point.grad) @ flat(direction)
+            return point, inner(point.grad, direction)
 
         return line
 

@@ -25,7 +25,8 @@ def _compiled(function: Kernel) -> Kernel:
 def linearise(x: Array, weight: Array, eps: float) -> tuple[Array, Array, Array, Array]:
     """√(|Dx|² + eps²), the two components of Dx over that, and the gradient."""
     rows, columns = x.shape
-    length, down, right, gradient = np.empty((4, rows, columns), x.dtype)
+    length, down = np.empty_like(x), np.empty_like(x)
+    right, gradient = np.empty_like(x), np.empty_like(x)
     for i in range(rows):
         row, below, w, g = x[i], x[min(i + 1, rows - 1)], weight[i], gradient[i]
         size, d, r = length[i], down[i], right[i]
@@ -145,6 +146,30 @@ def scale_edges(edges: Array, columns: int, scale: Array) -> Array:
 
 
 @_compiled
+def _relax(
+    edges: Array,
+    columns: int,
+    target: Array,
+    current: Array,
+    previous: Array,
+    momentum: Any,
+    step: Any,
+) -> Array:
+    """One heavy-ball step, into a new array: the loop vectorises only if nothing can alias it."""
+    a, b, c, d, e, f = _edge_weights(edges, columns)
+    va, vb, vc, vd, ve, vf = _neighbours(current, columns)
+    following = np.empty_like(current)
+    following[:columns], following[-columns:] = 0, 0
+    now, then, out = current[columns:], previous[columns:], following[columns:]
+    for p in range(target.size):
+        pull = (
+            a[p] * va[p] + b[p] * vb[p] + c[p] * vc[p] + d[p] * vd[p] + e[p] * ve[p] + f[p] * vf[p]
+        )
+        out[p] = now[p] + momentum * (now[p] - then[p]) + step * (target[p] - now[p] + pull)
+    return following
+
+
+@_compiled
 def chebyshev(
     edges: Array,
     columns: int,
@@ -160,24 +185,18 @@ def chebyshev(
     size, unit = rhs.size, 1 / (scale[0] * norm)
     centre, radius = (high + low) / 2, (high - low) / 2
     target = np.empty(size, np.float32)
-    current, previous = np.zeros((2, size + 2 * columns), np.float32)
+    current = np.zeros(size + 2 * columns, np.float32)
+    previous = np.zeros_like(current)
     inner = current[columns:]
     for p in range(size):
         target[p] = unit * scale[p] * rhs[p]
-        inner[p] = target[p] / centre
-    a, b, c, d, e, f = _edge_weights(edges, columns)
+        inner[p] = target[p] * (1 / centre)
     rho = radius / centre
     for _ in range(steps):
         next_rho = 1 / (2 * centre / radius - rho)
         momentum, step = np.float32(next_rho * rho), np.float32(2 * next_rho / radius)
-        va, vb, vc, vd, ve, vf = _neighbours(current, columns)
-        now, then = current[columns:], previous[columns:]
-        for p in range(size):
-            pull = (a[p] * va[p] + b[p] * vb[p] + c[p] * vc[p]) + (
-                d[p] * vd[p] + e[p] * ve[p] + f[p] * vf[p]
-            )
-            then[p] = now[p] + momentum * (now[p] - then[p]) + step * (target[p] - now[p] + pull)
-        current, previous, rho = previous, current, next_rho
+        following = _relax(edges, columns, target, current, previous, momentum, step)
+        current, previous, rho = following, current, next_rho
     out, inner = np.empty_like(rhs), current[columns:]
     for p in range(size):
         out[p] = inner[p] * scale[p] * (1 / unit)

@@ -216,11 +216,11 @@ class LinearPoint(Linearisation):
     def along(self, direction: Array) -> Line:
         objective = self.objective
         image = objective.scores(direction)
-        weighted = objective.space.flat(objective.weigh(image))
+        weighted = objective.weigh(image)
 
         def line(t: float) -> tuple[Linearisation, Array]:
             point = objective.at_scores(self.x + t * direction, self.z + t * image)
-            return point, objective.space.flat(point.slope) @ weighted
+            return point, objective.space.inner(point.slope, weighted)
 
         return line
 

@@ -200,7 +200,7 @@ class _CompiledTVPoint(_TVPoint):
         spectrum = (3 / _POLYNOMIAL_DEGREE**2, 3.0)
 
         def solve(flat: Array) -> Array:
-            size = float(np.linalg.norm(flat)) or 1.0
+            size = self.objective.space.norm(flat) or 1.0
             return self.kernels.chebyshev(
                 scaled, self.columns, scale, flat, size, *spectrum, _POLYNOMIAL_DEGREE
             )
