@@ -1,0 +1,10 @@
+"""Linear models for scikit-learn that learn their penalties by cross-validated hypergradients."""
+
+from xpdiff._base.optional import require as _require
+
+_require("sklearn", "sklearn", "xpdiff.sklearn")
+
+from xpdiff.sklearn._classifier import TunedLogisticRegression  # noqa: E402
+from xpdiff.sklearn._regressors import TunedElasticNet, TunedLasso, TunedRidge  # noqa: E402
+
+__all__ = ["TunedElasticNet", "TunedLasso", "TunedLogisticRegression", "TunedRidge"]

@@ -1,0 +1,147 @@
+"""Logistic regression, for two classes or more."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import log_softmax
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+
+import xpdiff as xd
+from xpdiff._base.arrays import Array, Arrays
+from xpdiff._base.errors import InputError
+from xpdiff.sklearn._model import TunedModel
+from xpdiff.sklearn._penalty import Penalty
+from xpdiff.sklearn._search import Search
+from xpdiff.sklearn._table import Table
+from xpdiff.terms import Logistic, Softmax, Term
+
+# A held-out loss below this many nats in all rests on a handful of rows.
+_LEAST_EVIDENCE = 20.0
+# How many labels are then taken to be wrong. A half is Jeffreys's prior on the error rate.
+_DOUBTED_LABELS = 0.5
+
+
+class _NearlySeparableError(Exception):
+    """Cross-validation sees so few mistakes that it would let the penalty vanish."""
+
+
+class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc]
+    """Logistic regression that learns its penalty. With more than two classes it is multinomial.
+
+    Args:
+        penalty: "l2", or "l1" for sparse coefficients.
+
+    The other arguments are those of `TunedRidge`.
+
+    Attributes:
+        alpha_: The penalty, which is 1/C in scikit-learn's `LogisticRegression`; an array unless
+            `per` is "model".
+        cv_loss_: The mean log-loss on the held-out rows.
+        classes_: The sorted labels of the rows with a positive weight.
+        coef_: The coefficients, with one row for two classes and otherwise one a class.
+        intercept_: One intercept for each row of `coef_`.
+    """
+
+    def __init__(
+        self,
+        *,
+        penalty: str = "l2",
+        per: Any = "model",
+        shrink: float = 3.0,
+        cv: Any = 5,
+        fit_intercept: bool = True,
+        tol: float | None = None,
+        max_steps: int = 100,
+        backend: str = "numpy",
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(
+            per=per,
+            shrink=shrink,
+            cv=cv,
+            fit_intercept=fit_intercept,
+            tol=tol,
+            max_steps=max_steps,
+            backend=backend,
+            n_jobs=n_jobs,
+        )
+        self.penalty = penalty
+
+    def decision_function(self, X: Any) -> Array:
+        """The log-odds of the second of two classes, or else a score for each class."""
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """The logarithm of `predict_proba`."""
+        scores = self._scores(X)
+        if scores.shape[1] == 1:
+            scores = np.hstack([np.zeros_like(scores), scores])
+        return log_softmax(scores, axis=1)
+
+    def predict_proba(self, X: Any) -> Array:
+        """Each row's probability of each of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest class of each row."""
+        likeliest = self.predict_log_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    @property
+    def _norms(self) -> tuple[str, ...]:  # type: ignore[override]
+        if self.penalty not in ("l1", "l2"):
+            raise InputError(f'penalty must be "l1" or "l2", not {self.penalty!r}.')
+        return (self.penalty,)
+
+    def _encode(self, y: Array, weights: Array) -> Array:
+        check_classification_targets(y)
+        self.classes_ = np.unique(y[weights > 0])
+        if len(self.classes_) < 2:
+            raise InputError("y has only one class among the rows with a positive weight.")
+        return np.where(weights > 0, np.searchsorted(self.classes_, y), 0)
+
+    def _loss(self, X: Any, y: Array, weights: Array) -> Term:
+        loss = Logistic if len(self.classes_) == 2 else Softmax
+        return loss(X, y, weights, intercept=self.fit_intercept)
+
+    def _scorable(self, table: Table, train: Array, test: Array) -> Array:
+        seen = np.unique(table.y[train])
+        if len(seen) < 2:
+            raise InputError(
+                f"A fold of cv trains on only one class, {self.classes_[seen[0]]}. Shuffle or "
+                "stratify the folds, and give each class at least two rows."
+            )
+        # A class that the fold never saw has probability zero, whatever the penalty.
+        return test[np.isin(table.y[test], seen)]
+
+    def _tune_shared(self, search: Search, penalty: Penalty) -> xd.Tuned:
+        def watch(step: Any) -> None:
+            if step.loss < _LEAST_EVIDENCE * search.repeats:
+                raise _NearlySeparableError
+
+        try:
+            return search.run(penalty, callback=watch)
+        except _NearlySeparableError:
+            search.outer = [self._smoothed_loss(search, *split) for split in search.splits]
+        return search.run(penalty)
+
+    def _smoothed_loss(self, search: Search, train: Array, test: Array) -> Term:
+        """The held-out loss, with each row also counted a little under every other label."""
+        table, seen = search.table, np.unique(search.table.y[train])
+        X, y, weights = table.rows(np.repeat(test, len(seen)))
+        labels, doubt = np.tile(seen, len(test)), _DOUBTED_LABELS / table.total / (len(seen) - 1)
+        return search.loss(X, labels, weights * np.where(labels == y, 1.0, doubt))
+
+    def _residuals(self, table: Table) -> Array:
+        one_hot = np.arange(len(self.classes_))[:, None] == table.y
+        shares = one_hot @ table.weights[:, None] / table.total
+        return one_hot - (shares if self.fit_intercept else 1 / len(one_hot))
+
+    def _nat(self, mean_loss: float) -> float:
+        return 1.0
+
+    def _finish(self, coef: Array, intercept: Array, alphas: Arrays, loss: float) -> None:
+        self.coef_, self.intercept_ = np.atleast_2d(coef), np.atleast_1d(intercept)
+        self.alpha_, self.cv_loss_ = alphas[self.penalty], loss
