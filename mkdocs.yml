@@ -11,6 +11,7 @@ theme:
 
 nav:
   - Home: index.md
+  - tutorial.md
   - guide.md
   - terms.md
   - non-smooth.md
@@ -18,8 +19,10 @@ nav:
   - choosing.md
   - accuracy.md
   - tuning.md
+  - estimators.md
   - tapes.md
   - layers.md
+  - dask.md
   - method.md
   - experiment.md
   - applications.md

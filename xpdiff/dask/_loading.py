@@ -1,0 +1,102 @@
+"""From the user's Dask arrays or loaders to one future a shard."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from xpdiff._base.errors import InputError, InputTypeError
+from xpdiff._base.optional import require
+from xpdiff.dask._shard import Shard
+from xpdiff.terms._linear import LinearLoss
+from xpdiff.terms._param import Param
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How rows become a shard."""
+
+    loss: type[LinearLoss]
+    options: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.loss, type) and issubclass(self.loss, LinearLoss)):
+            raise InputTypeError(
+                "loss must be the class of a linear-model loss, such as xpdiff.terms.Logistic, "
+                f"not {self.loss!r:.60}."
+            )
+        _refuse_params(**self.options)
+
+    def build(self, A: Any, y: Any, weights: Any = None) -> Shard | None:
+        """None stands for no rows, which a filter may leave in a block."""
+        _refuse_params(y=y, weights=weights)
+        if np.shape(A)[:1] == np.shape(y)[:1] == (0,):
+            return None
+        more = {} if weights is None else {"weights": weights}
+        return Shard(self.loss(A, y, **more, **self.options))
+
+    def load(self, loader: Callable[[], Any]) -> Shard | None:
+        rows = loader()
+        if not isinstance(rows, tuple) or len(rows) not in (2, 3):
+            raise InputTypeError(
+                f"A loader must return (A, y) or (A, y, weights), not {rows!r:.60}."
+            )
+        return self.build(*rows)
+
+
+def submit_loaders(client: Any, recipe: Recipe, loaders: Iterable[Callable[[], Any]]) -> list[Any]:
+    if not isinstance(loaders, Iterable):
+        raise InputTypeError(f"loaders must be a list of functions, not {loaders!r:.60}.")
+    loaders = list(loaders)
+    for index, loader in enumerate(loaders):
+        if not callable(loader):
+            raise InputTypeError(
+                f"Loader {index} must be a function that reads the rows, not {loader!r:.60}."
+            )
+    return [client.submit(recipe.load, loader, pure=False) for loader in loaders]
+
+
+def submit_arrays(client: Any, recipe: Recipe, A: Any, y: Any, weights: Any) -> list[Any]:
+    _refuse_params(y=y, weights=weights)
+    if not compat.is_dask_array(A):
+        raise InputTypeError(
+            f"A must be a Dask array, not {type(A).__name__}. Use dask.array.from_array, "
+            "a Dask frame's to_dask_array, or Sharded.from_loaders."
+        )
+    if A.ndim != 2:
+        raise InputError(f"A must be a matrix with one row a sample, but its shape is {A.shape}.")
+    blocks = (A if A.numblocks[1] == 1 else A.rechunk({1: -1})).to_delayed().ravel()
+    build = require("dask", "dask", "xpdiff.dask").delayed(recipe.build, pure=False)
+    shards = map(build, blocks, _split_like(A, "y", y), _split_like(A, "weights", weights))
+    return list(client.compute(list(shards)))
+
+
+def _split_like(A: Any, name: str, column: Any) -> list[Any]:
+    """One piece of `column` for each block of A's rows."""
+    if np.ndim(column) == 0:
+        return [column] * int(A.numblocks[0])
+    if not compat.is_dask_array(column):
+        column = require("dask.array", "dask", "xpdiff.dask").from_array(np.asarray(column), -1)
+    if math.isnan(A.shape[0] + column.shape[0]):
+        if math.prod(column.numblocks) != A.numblocks[0]:
+            raise InputError(
+                f"{name} is not split as A is, and the sizes of their blocks are unknown. "
+                "Call compute_chunk_sizes() on them."
+            )
+    elif column.shape not in (A.shape[:1], (A.shape[0], 1)):
+        raise InputError(f"{name} has shape {column.shape}, but A has {A.shape[0]} rows.")
+    else:
+        column = column.rechunk({0: A.chunks[0]})
+    return list(column.to_delayed().ravel())
+
+
+def _refuse_params(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if isinstance(value, Param):
+            raise InputTypeError(
+                f"{name} cannot be a Param in a Sharded term, because u lives on the client and "
+                "the rows do not. Put the rows that it applies to in a local term, and add the two."
+            )

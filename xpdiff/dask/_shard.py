@@ -1,0 +1,164 @@
+"""One shard, on its worker: an ordinary term that answers questions about itself.
+
+An answer depends on the question alone, never on earlier ones. So a rebuilt shard needs no replay,
+and gives the same bits.
+"""
+
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from xpdiff._api.binding import digest
+from xpdiff._base.arrays import Array, Shape, Space, to_host
+from xpdiff._base.inputs import Input, common_space, is_operator, is_sparse
+from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._base.support import Support, restrict
+from xpdiff.terms._linear import LinearLoss
+from xpdiff.terms._term import Binding
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """All that the client learns of a shard. `dtype` is None if no input is floating."""
+
+    rows: int
+    columns: int
+    labels: tuple[Any, ...]
+    dtype: str | None
+    is_dense: bool
+    intercept: bool
+
+
+@dataclass(frozen=True)
+class View:
+    """What a shard must know of a run.
+
+    Attributes:
+        support: A mask over x as bytes, if the other coordinates are held at zero.
+        stride: Use only every stride-th row.
+    """
+
+    dtype: str
+    shape: Shape
+    intercept: bool
+    classes: tuple[Any, ...]
+    support: bytes | None = None
+    stride: int = 1
+
+
+class Shard:
+    def __init__(self, term: LinearLoss, known_digest: str | None = None) -> None:
+        self._term = term._map(_aligned)
+        self.digest = known_digest or digest(self._term)
+        self.lock = threading.Lock()
+        # Enough for a working set and its face, and for both ends of a Newton step and a trial.
+        self._wholes = _Recent[Objective](1)
+        self._parts = _Recent[Objective](2)
+        self._points = _Recent[Linearisation](3)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shard, (self._term, self.digest)
+
+    def __sizeof__(self) -> int:
+        """Dask weighs this before it moves or spills a shard."""
+        return sum(getattr(each.entries, "nbytes", 0) for each in _inputs(self._term))
+
+    def summary(self) -> Summary:
+        term, inputs = self._term, _inputs(self._term)
+        is_floating = any(each.pins_dtype for each in inputs)
+        dtype = dtype_name(common_space(inputs)) if is_floating else None
+        rows, columns = term._matrix.shape
+        is_dense = not (is_sparse(term._matrix.array) or is_operator(term._matrix.array))
+        return Summary(rows, columns, term._labels(), dtype, is_dense, term._intercept)
+
+    def check(self, view: View) -> None:
+        self._objective(view)
+
+    def bounds(self, view: View) -> Array:
+        objective = self._objective(view)
+        with objective.space.active():
+            return np.array(objective.bounds())
+
+    def evaluate(self, view: View, x: Array, name: str) -> Array:
+        """The result of the linearisation's method `name`."""
+        with self._objective(view).space.active():
+            return to_host(getattr(self._point(view, x), name)())
+
+    def gradient_and_value(self, view: View, x: Array) -> Array:
+        return np.append(self.evaluate(view, x, "gradient"), self.evaluate(view, x, "value"))
+
+    def hvp(self, view: View, x: Array, v: Array) -> Array:
+        objective = self._objective(view)
+        with objective.space.active():
+            point = self._point(view, x)
+            batches = (v[seeds.start : seeds.stop] for seeds in objective.batches(len(v)))
+            return np.concat([to_host(point.hvp(objective.space.asarray(b))) for b in batches])
+
+    def sketch(self, view: View, x: Array) -> Array:
+        """The Hessian of the view's few rows. It is asked for once, so nothing is kept."""
+        objective = self._restrict(self._bind(view), view)
+        with objective.space.active():
+            return to_host(objective.at(objective.space.asarray(x)).hessian())
+
+    def _point(self, view: View, x: Array) -> Linearisation:
+        objective = self._objective(view)
+        return self._points.get(
+            (view, x.tobytes()), lambda: objective.at(objective.space.asarray(x.copy()))
+        )
+
+    def _objective(self, view: View) -> Objective:
+        whole = self._wholes.get(replace(view, support=None), lambda: self._bind(view))
+        return self._parts.get(view, lambda: self._restrict(whole, view)) if view.support else whole
+
+    def _bind(self, view: View) -> Objective:
+        def thin(given: Input) -> Input:
+            is_by_row = view.stride > 1 and given.shape
+            return replace(given, array=given.array[:: view.stride, ...]) if is_by_row else given
+
+        term = self._term._map(thin)
+        home = common_space(_inputs(term))
+        space = replace(home, dtype=getattr(home.xp, view.dtype))
+        with space.active():
+            return term._bind(
+                Binding(space, {}, (), True, view.intercept, view.classes, shape=view.shape)
+            )
+
+    def _restrict(self, whole: Objective, view: View) -> Objective:
+        if view.support is None:
+            return whole
+        mask = np.frombuffer(view.support, bool).reshape(view.shape)
+        with whole.space.active():
+            return restrict(whole, Support(whole.space, mask))
+
+
+def dtype_name(space: Space) -> str:
+    return f"float{8 * space.itemsize}"
+
+
+def _inputs(term: LinearLoss) -> list[Input]:
+    return [each for each in term._arguments() if isinstance(each, Input)]
+
+
+def _aligned(given: Input) -> Input:
+    """Arrays can come off the network unaligned, which makes products six times slower."""
+    is_unaligned = isinstance(given.array, np.ndarray) and not given.array.flags.aligned
+    return replace(given, array=given.array.copy()) if is_unaligned else given
+
+
+class _Recent(Generic[T]):
+    """The few values used last. `lru_cache` on a method would keep a released shard alive."""
+
+    def __init__(self, room: int) -> None:
+        self._room = room
+        self._values: dict[Hashable, T] = {}
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._values and len(self._values) == self._room:
+            del self._values[next(iter(self._values))]
+        self._values[key] = self._values.pop(key) if key in self._values else make()
+        return self._values[key]
