@@ -1,7 +1,9 @@
 """Call shapes, layouts of u, and what bad arguments are told."""
 
+import gc
 import pickle
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -111,6 +113,21 @@ def test_inputs_are_never_changed_or_returned():
     x = xd.solve(f.problem, f.u, x0=x0, steps=0).x
     assert_array_equal(x, x0)
     assert not np.shares_memory(x, x0)
+
+
+@pytest.mark.parametrize("run", [{}, {"mode": xd.Exact()}, {"solver": solvers.LBFGS()}])
+@pytest.mark.parametrize("loss", [terms.Logistic, terms.Softmax])
+def test_a_run_to_rtol_lets_go_of_the_data_at_once(loss, run):
+    A = np.asfortranarray(RidgeLogistic.random().A)
+    term, alive = loss(A, np.arange(30) % 2), weakref.ref(A)
+    gc.disable()
+    try:
+        result = xd.hypergradient(term + terms.Ridge(Param("u")), 1.0, term, **run)
+        del A, term
+        assert result.status == "converged"
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_a_result_pickles_with_its_error():

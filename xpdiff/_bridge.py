@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from xpdiff._api.backends import to_backend
-from xpdiff._api.binding import Bound, _infer_shape, _take_u, check_term
-from xpdiff._api.call import Call, RunOptions, _check_options
+from xpdiff._api.binding import Bound, check_term, infer_shape, take_u
+from xpdiff._api.call import Call, RunOptions, check_options
 from xpdiff._api.seeds import zeros_like_u
 from xpdiff._base.arrays import Array, Arrays, Shape, Space
 from xpdiff._base.errors import InputError, InputTypeError
@@ -45,7 +45,7 @@ class Layer:
         self.problem, self._mode = problem, Inexact() if mode is None else mode
         self._run = run.copy()
         self._run.pop("x0", None)
-        _check_options(self._mode, run)
+        check_options(self._mode, run)
         self.data = [a for a in problem._arguments() if isinstance(a, Input)]
         self.functions = [t._f for t in problem._leaves() if isinstance(t, _FunctionTerm)]
         for given in self.data:
@@ -53,7 +53,7 @@ class Layer:
                 raise no_gradient(given.name)
         # The values may be traced, so zeros stand in while the names are checked.
         self._bare = not isinstance(u, Mapping)
-        self.names = list(_take_u(problem, 0.0 if self._bare else dict.fromkeys(u, 0.0))[0])
+        self.names = list(take_u(problem, 0.0 if self._bare else dict.fromkeys(u, 0.0))[0])
         if u is None or not self.names:
             raise InputError("argmin needs u. For a problem with no parameter, use xpdiff.solve.")
         self.inputs = [u] if self._bare else list(u.values())
@@ -92,7 +92,7 @@ class Layer:
             intercept=any(leaf._intercept for leaf in leaves),
             classes=merge_classes(leaf._labels() for leaf in leaves),
         )
-        return _infer_shape(self.problem, binding, None if x0 is None else Input("x0", x0))
+        return infer_shape(self.problem, binding, None if x0 is None else Input("x0", x0))
 
     def wanted(self, moves: Iterable[bool]) -> Wanted:
         """The parameters among the inputs that move. A minimiser does not move with x0."""

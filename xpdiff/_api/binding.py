@@ -38,7 +38,7 @@ class Bound:
         check_term("problem", problem)
         self.problem = problem
         whole = problem if outer is None else problem + outer
-        values, bare = _take_u(whole, u)
+        values, bare = take_u(whole, u)
         start = None if x0 is None else take_array("x0", x0)
         constants = [a for a in whole._arguments() if isinstance(a, Input)]
         self._inputs = [*constants, *values.values(), *filter(None, [start])]
@@ -53,7 +53,7 @@ class Bound:
                 merge_classes(leaf._labels() for leaf in problem._leaves()),
                 repeatable=isinstance(mode, Exact),
             )
-            self.binding = binding = replace(binding, shape=_infer_shape(problem, binding, start))
+            self.binding = binding = replace(binding, shape=infer_shape(problem, binding, start))
             self.x0 = space.zeros(binding.shape)
             if start:
                 self.x0 = self.x0 + space.asarray(start.array)
@@ -117,7 +117,7 @@ def check_term(name: str, value: object) -> None:
         raise InputTypeError(f"{name} must be built from xpdiff.terms, not {value!r:.60}.{hint}")
 
 
-def _take_u(term: Term, u: Any) -> tuple[dict[str, Input], bool]:
+def take_u(term: Term, u: Any) -> tuple[dict[str, Input], bool]:
     """u by name, and whether it was given bare."""
     names = list(dict.fromkeys(a.name for a in term._arguments() if isinstance(a, Param)))
     reads_all = any(leaf._reads_all_of_u for leaf in term._leaves())
@@ -149,7 +149,7 @@ def _wanted(wrt: str | Iterable[str] | None, names: list[str]) -> tuple[str, ...
     return tuple(name for name in names if name in chosen)
 
 
-def _infer_shape(problem: Term, binding: Binding, start: Input | None) -> Shape:
+def infer_shape(problem: Term, binding: Binding, start: Input | None) -> Shape:
     if start and start.shape:
         return start.shape
     shapes = [leaf._shape(binding) for leaf in problem._leaves()]

@@ -54,7 +54,7 @@ class RunOptions(TypedDict, total=False):
 class Call:
     def __init__(self, bound: Bound, mode: Exact | Inexact | None, run: RunOptions) -> None:
         mode = Inexact() if mode is None else mode
-        _check_options(mode, run)
+        check_options(mode, run)
         self.bound, self.run = bound, run
         solver = run.get("solver") or _default_solver(bound, mode, run)
         if bound.objective.prox:
@@ -210,7 +210,7 @@ def _default_solver(bound: Bound, mode: Exact | Inexact, run: RunOptions) -> Sol
     return Nesterov(preconditioner="auto") if isinstance(mode, Exact) else NewtonCG()
 
 
-def _check_options(mode: object, run: RunOptions) -> None:
+def check_options(mode: object, run: RunOptions) -> None:
     if not isinstance(mode, Exact | Inexact):
         raise InputTypeError(f"mode must be Exact() or Inexact(), not {mode!r}.")
     known = list(RunOptions.__annotations__)

@@ -17,7 +17,10 @@ class OuterLoss:
         assert bound.outer is not None
         self._objective, self._zeros = bound.outer, zeros_like_u(bound, 1)
         self._latest: Linearisation | None = None
-        self.question = Reverse(self._cotangent, self._offset)
+
+    @property
+    def question(self) -> Reverse:
+        return Reverse(self._cotangent, self._offset)
 
     def _at(self, x: Array) -> Linearisation:
         if self._latest is None or self._latest.x is not x:

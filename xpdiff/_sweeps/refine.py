@@ -53,14 +53,18 @@ class _Refinement:
         self.job, self.frozen, self.space = job, frozen, job.objective.space
         self.newton = Newton(job.objective, job.x0, method)
         self.inverse = self.newton.inverse
-        answer = partial(self._answer, reduction=0.1, careful=True)
-        self.round_off = RoundOff(job.objective, None if frozen else self.inverse, answer)
         self.x_rtol = min(job.rtol, _LOOSEST_X)
         self.most_steps = job.max_steps or MOST_NEWTON_STEPS
         self.steps = 0
         self.defect = self.inverse.defect
         if job.watch:
             job.watch.solve(0, job.x0)
+
+    @property
+    def round_off(self) -> RoundOff:
+        # Made on demand: keeping it would be a cycle, which holds the data until a collection.
+        answer = partial(self._answer, reduction=0.1, careful=True)
+        return RoundOff(self.job.objective, None if self.frozen else self.inverse, answer)
 
     def run(self) -> Verdict:
         warm = None if self.job.w0 is None else Guess(self.newton.point, self.job.w0, {}, 0, 0)

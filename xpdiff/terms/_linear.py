@@ -19,8 +19,8 @@ from xpdiff.terms._operators import bind_matrix
 from xpdiff.terms._param import Coefficient, take_argument, take_weight
 from xpdiff.terms._term import Binding, Term
 
-_MOST_SKETCH_COLUMNS = 2000
-_SKETCH_ROWS_PER_COLUMN = 16
+MOST_SKETCH_COLUMNS = 2000
+SKETCH_ROWS_PER_COLUMN = 16
 _MOST_SINGLE_CONDITION = 1e5
 
 
@@ -128,9 +128,9 @@ class LinearObjective(Objective):
     def sketch(self, curvature: Array, shift: Callable[[], Array]) -> Preconditioner | None:
         """Invert Aᵀ diag(curvature) A + diag(shift()), estimated from a share of the rows."""
         matrix = self.matrix
-        if not matrix.is_dense or matrix.columns > min(matrix.rows, _MOST_SKETCH_COLUMNS):
+        if not matrix.is_dense or matrix.columns > min(matrix.rows, MOST_SKETCH_COLUMNS):
             return None
-        stride = max(1, matrix.rows // (_SKETCH_ROWS_PER_COLUMN * matrix.columns))
+        stride = max(1, matrix.rows // (SKETCH_ROWS_PER_COLUMN * matrix.columns))
         space, rest = self.space, self.space.eye(matrix.columns) * shift()
         # The chosen rows, scaled up, have at most `stride` times the curvature of all rows.
         floor = 1 / stride

@@ -126,8 +126,14 @@ class DenseMatrix(Matrix):
     def gram(self, weights: Array, stride: int = 1) -> Array:
         roots = self.space.xp.sqrt(stride * weights)
         total = self.space.zeros((self.columns, self.columns))
+        block: Array = None
         for rows in self._blocks(stride):
-            block = self.array[rows, :] * roots[rows][:, None]
+            part, scale = self.array[rows, :], roots[rows][:, None]
+            if isinstance(block, np.ndarray):
+                # Fresh memory for each block would cost more in page faults than the product.
+                block = np.multiply(part, scale, out=block[: len(part)])
+            else:
+                block = part * scale
             total = total + block.T @ block
         return total
 

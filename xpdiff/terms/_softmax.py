@@ -79,8 +79,9 @@ class _SoftmaxObjective(LinearObjective):
     def __init__(self, term: Softmax, binding: Binding) -> None:
         super().__init__(term, binding)
         self.has_intercept = binding.intercept
-        self.scores = lambda x: self.matrix.apply(x.mT)
-        self.back = lambda scores: self.matrix.transpose(scores).mT
+        matrix = self.matrix
+        self.scores = lambda x: matrix.apply(x.mT)
+        self.back = lambda scores: matrix.transpose(scores).mT
 
     def at_scores(self, x: Array, z: Array) -> LinearPoint:
         return _SoftmaxPoint(self, x, z)
