@@ -373,3 +373,15 @@ def test_automatic_steps_stay_inside_the_domain(length):
     )
     result = xd.jacobian(barrier, 2.0, x0=[5.0], solver=solvers.GradientDescent(), **length)
     assert_allclose(result.value, -0.25, rtol=1e-6)
+
+
+def test_zeros_that_round_off_keeps_moving_end_cleanly_and_soon():
+    rng = np.random.default_rng(1)
+    A, y = rng.standard_normal((50, 3)), rng.standard_normal(50)
+    centred = terms.LeastSquares(A, y - y.mean(), intercept=True) + terms.Ridge(1e-6)
+    empty = xd.solve(centred + terms.L1(100.0))
+    assert_allclose(empty.x, 0, atol=1e-15)
+    constant = terms.LeastSquares(A[:5], np.ones(5), intercept=True) + terms.Ridge(U)
+    flat = xd.hypergradient(constant, 2.0, terms.LeastSquares(A[5:], -1.0))
+    assert abs(flat.value) < 1e-13
+    assert max(empty.steps, flat.solution.steps) < 10

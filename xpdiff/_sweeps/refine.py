@@ -70,7 +70,7 @@ class _Refinement:
         warm = None if self.job.w0 is None else Guess(self.newton.point, self.job.w0, {}, 0, 0)
         guess = self._approach(warm)
         reduction, idle = 1.0, 0
-        least_move = least_change = math.inf
+        least_move = least_share = math.inf
         for _ in range(_MOST_ROUNDS):
             move = (
                 Move(0.0, True, 0.0) if self.frozen else self.newton.move(reduction, careful=True)
@@ -93,16 +93,21 @@ class _Refinement:
             if self._is_spent(guess):
                 return self._finish(guess, better, change, "budget spent")
 
-            gained = move.length < 0.5 * least_move or change < 0.5 * least_change
+            # Below the last bit of x, and on the way to a zero, steps shrink and gain nothing.
+            share = _over(change, size(self.space, better.value))
+            last_bit = self.space.eps * self.space.norm(better.point.x)
+            gained = last_bit < move.length < 0.5 * least_move or share < 0.5 * least_share
             idle = 0 if gained or not move.trusted else idle + 1
-            least_move, least_change = min(least_move, move.length), min(least_change, change)
+            least_move, least_share = min(least_move, move.length), min(least_share, share)
             guess = self._adopt(better)
             # Long steps that do not shrink are more often a slow descent than round-off.
-            if idle >= (2 if move.length <= 1e-3 * self.space.norm(guess.point.x) else 20):
+            if idle >= 20 or (
+                idle >= 2 and move.length <= 1e-3 * self.round_off.scale(guess.point)
+            ):
                 return self._stall(guess, max(change, 2 * self.round_off.spread(guess)), move)
             if not move.trusted:
                 guess = self._approach(guess)
-                least_move = least_change = math.inf
+                least_move = least_share = math.inf
             reduction = min(1.0, 0.3 / max(excess * max(move.shrinkage, 0.1), 1e-30))
         return self._finish(guess, guess, change, "budget spent")
 

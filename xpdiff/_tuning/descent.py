@@ -78,8 +78,15 @@ class Descent:
             near = shifted(shift) or near
         if near.merit < wanted:
             return near
-        trials = (shifted(shift + by) for by in (-0.25, 0.25, -0.7, 0.7))
-        return next((trial for trial in trials if trial and trial.merit < wanted), None)
+        for side in (1, -1):
+            for by in (0.25, 0.7):
+                trial = shifted(shift + side * by)
+                if trial and trial.merit < wanted:
+                    return trial
+                # A rise this large is the hillside, and no dent.
+                if not trial or trial.merit > start.merit + 2e-3 * abs(start.merit):
+                    break
+        return None
 
     def _descend(self, current: Trial) -> Iterator[Trial]:
         small_gains = 0

@@ -133,9 +133,14 @@ class ActiveSet:
         outside = float(xp.mean(diagonal)) * space.asarray(np.asarray(~working.mask))
         self._metric = self._prox.metric(working.embed(diagonal) + outside)
         root, shortest, idle = xp.sqrt(self._metric), math.inf, 0
+        # In this metric, √f gives a scale even to x = 0.
+        reach = (
+            0.0 if "value" in self._whole.missing else abs(float(part.at(self.x).value())) ** 0.5
+        )
         while self.steps < most_steps:
             before = self.x
-            for _ in range(3):
+            # A Newton step costs more as the set grows, so more cheap steps then go before it.
+            for _ in range(min(3 + working.size // 30, 50)):
                 self._proximal_step(part)
             length = space.norm((self.x - before) * root)
             while (move := self._newton_step(part, root))[1]:
@@ -143,7 +148,7 @@ class ActiveSet:
             self._uncertainty = length = length + move[0]
             self.steps += 1
             self._on_step(self.steps, self.x)
-            size = space.norm(self.x * root)
+            size = space.norm(self.x * root) + 1e-3 * reach
             if length <= min(share * size, doubt):
                 return False
             is_idle = 0.5 * shortest <= length <= space.eps**0.25 * size

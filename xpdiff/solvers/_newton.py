@@ -126,7 +126,7 @@ class Newton(Stepper):
             )
             outwards = space.dot(drift, x) > 1e-4 * space.dot(x, x)
             # Under a penalty, only the intercept can run away.
-            if self._objective.penalty_floor > 0:
+            if self._objective.penalty_floor > 0 and x.shape[0] > 1:
                 outwards &= space.norm(drift[:, :-1, ...]) < 1e-3 * space.norm(drift)
             if outwards and any(
                 abs(now) < math.sqrt(space.eps) * then < math.inf for then in earlier
