@@ -276,13 +276,53 @@ def test_an_x_from_another_solver_and_a_spent_budget():
         xd.solve(terms.LeastSquares(wide, wide[:, :70].sum(axis=1)) + terms.L1(1.0), max_steps=1)
 
 
+@pytest.mark.parametrize(("dtype", "scale"), [(np.float32, 1e-4), (np.float64, 1e-13)])
+def test_a_faint_coordinate_is_not_held_at_its_bound(dtype, scale):
+    loss = terms.LeastSquares(np.diag([1, scale]).astype(dtype), [1, 2 * scale])
+    assert_allclose(xd.solve(loss + terms.Box(0)).x, [1, 2], rtol=1e-4)
+
+
+def test_a_large_intercept_makes_no_false_kink_in_float32():
+    def jacobian(offset):
+        loss = terms.LeastSquares(
+            A.astype(np.float32), (Y + offset).astype(np.float32), intercept=True
+        )
+        return xd.jacobian(loss + terms.L1(U), 2.0).value
+
+    assert relative_error(jacobian(3000), jacobian(0)) < 1e-4
+
+
+def test_a_maximum_on_a_bound_is_no_minimiser():
+    hump = terms.from_derivatives(
+        grad=lambda x, u: x**3 - x, hvp=lambda x, u, v: (3 * x * x - 1) * v
+    )
+    with pytest.raises(xd.XpdiffError, match="negative curvature"):
+        xd.solve(hump + terms.Box(0), x0=[0])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_float32_lasso_whose_support_nearly_fills_the_rows(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((40, 100)).astype(np.float32)
+    y = (A[:, :3] @ [3, -2, 1] + 0.5 * rng.standard_normal(40)).astype(np.float32)
+    weight = 1e-3 * float(np.abs(A.T @ y).max())
+    expected = (
+        linear_model.LassoLars(weight / 40, fit_intercept=False).fit(A.astype(float), y).coef_
+    )
+    x = xd.solve(terms.LeastSquares(A, y) + terms.L1(weight), rtol=1e-3).x
+    assert relative_error(x, expected) < 1e-3
+
+
+@pytest.mark.parametrize("upper", [np.inf, 1e6])
 @pytest.mark.parametrize("start", [1e-2, 10.0, 1e6])
-def test_tune_gets_past_kinks_and_out_of_the_flat_region(start):
+def test_tune_gets_past_kinks_and_out_of_the_flat_region(start, upper):
     rng = np.random.default_rng(3)
     A = rng.standard_normal((120, 40))
     y = A[:, :4].sum(axis=1) + rng.standard_normal(120)
     tuned = xd.tune(
-        terms.LeastSquares(A[:60], y[:60]) + terms.L1(U), start, terms.LeastSquares(A[60:], y[60:])
+        terms.LeastSquares(A[:60], y[:60]) + terms.L1(Param("u", upper=upper)),
+        start,
+        terms.LeastSquares(A[60:], y[60:]),
     )
     path = linear_model.lasso_path(A[:60], y[:60], alphas=np.geomspace(2, 1e-3, 400), tol=1e-10)[1]
     assert tuned.loss <= 1.001 * np.min(np.sum((A[60:] @ path - y[60:, None]) ** 2, axis=0)) / 2

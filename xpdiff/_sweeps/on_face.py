@@ -4,12 +4,16 @@ import math
 from dataclasses import replace
 
 from xpdiff._base.arrays import Array, Arrays, add_by_name
+from xpdiff._base.errors import SolveError
 from xpdiff._base.objective import Linearisation
+from xpdiff._base.support import Support, restrict
 from xpdiff._sweeps.job import Guess, Job
 from xpdiff._sweeps.questions import Forward, Reverse
 from xpdiff._sweeps.refine import MOST_NEWTON_STEPS, Verdict, refine
-from xpdiff.solvers._active_set import ActiveSet, Face
-from xpdiff.solvers._inverse import Method
+from xpdiff.solvers._active_set import ActiveSet, Found
+from xpdiff.solvers._face import Face
+from xpdiff.solvers._inverse import InverseHessian, Method
+from xpdiff.solvers._linear_systems import DEFECT_MESSAGES
 
 
 def solve_to_rtol(job: Job, method: Method = "auto", *, frozen: bool = False) -> Verdict:
@@ -22,14 +26,16 @@ def solve_to_rtol(job: Job, method: Method = "auto", *, frozen: bool = False) ->
     search = ActiveSet(job.objective, job.x0, watch.solve if watch else lambda step, x: None)
     found = search.face_at_start() if frozen else search.search(job.max_steps or MOST_NEWTON_STEPS)
     face = found.face
+    if found.is_settled and found.undecided.any() and job.objective.convexity < 0:
+        _refuse_saddle(found)
     verdict = _refine_on(job, face, method, frozen or not found.is_settled)
+    # On a singular face, Newton's method may have wandered over an edge.
+    is_refined = (
+        face.support.size and verdict.status != "singular Hessian" and verdict.error < math.inf
+    )
 
     def on_whole(guess: Guess) -> Guess:
-        x = (
-            face.shrinkage.confine(face.whole_x(guess.point.x))
-            if face.support.size
-            else face.shrinkage.x
-        )
+        x = face.shrinkage.confine(face.whole_x(guess.point.x)) if is_refined else face.shrinkage.x
         point = job.objective.at(job.x0 if frozen else x)
         return Guess(
             point, None, guess.value if job.question else {"x": x}, search.steps, guess.linear_steps
@@ -43,9 +49,18 @@ def solve_to_rtol(job: Job, method: Method = "auto", *, frozen: bool = False) ->
     if not found.is_settled:
         # On a face that may be wrong, nothing bounds the error.
         return replace(verdict, error=math.inf, status="budget spent")
-    if found.is_kink and job.question and verdict.status == "converged":
+    if found.undecided.any() and job.question and verdict.status == "converged":
         return replace(verdict, status="kink")
     return verdict
+
+
+def _refuse_saddle(found: Found) -> None:
+    """Coordinates that nothing presses on are held only if the curvature holds them."""
+    face, x = found.face, found.face.shrinkage.x
+    loose = Support(face.whole.space, face.support.mask | found.undecided)
+    point = restrict(face.whole, loose, x - loose.embed(loose.take(x))).at(loose.take(x))
+    if InverseHessian(point.objective).inspect(point) == "indefinite":
+        raise SolveError(DEFECT_MESSAGES["indefinite"])
 
 
 def _refine_on(job: Job, face: Face, method: Method, frozen: bool) -> Verdict:

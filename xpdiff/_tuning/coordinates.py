@@ -39,11 +39,13 @@ class Coordinates:
         lower, upper: θ's bounds.
     """
 
-    def __init__(self, start: Arrays, params: Iterable[Param]) -> None:
+    def __init__(self, start: Arrays, params: Iterable[Param], penalties: set[str]) -> None:
         params, self._blocks, offset = list(params), [], 0
         for name, value in start.items():
             span, offset = slice(offset, offset + value.size), offset + value.size
-            self._blocks.append(_block(name, value, span, [p for p in params if p.name == name]))
+            self._blocks.append(
+                _block(name, value, span, [p for p in params if p.name == name], name in penalties)
+            )
         self.start = self.theta(start)
         self.lower = self._join(b.encode(np.full(b.shape, b.lower)) for b in self._blocks)
         self.upper = self._join(b.encode(np.full(b.shape, b.upper)) for b in self._blocks)
@@ -73,12 +75,12 @@ class Coordinates:
         )
 
 
-def _block(name: str, value: Array, span: slice, params: list[Param]) -> _Block:
+def _block(name: str, value: Array, span: slice, params: list[Param], is_penalty: bool) -> _Block:
     lower = max((p.lower for p in params), default=-math.inf)
     upper = min((p.upper for p in params), default=math.inf)
     if not (lower <= value.min() and value.max() <= upper):
         raise InputError(f"u[{name!r}] must start within its bounds [{lower:g}, {upper:g}].")
-    # A positive parameter has no natural unit, unless it may reach 0 from a finite upper bound.
-    is_log = lower >= 0 and value.min() > 0 and (lower > 0 or upper == math.inf)
+    # A positive parameter has no natural unit, unless it is a share of some finite upper bound.
+    is_log = lower >= 0 and value.min() > 0 and (is_penalty or lower > 0 or upper == math.inf)
     unit = upper - lower if upper - lower < math.inf else float(np.abs(value).max())
     return _Block(name, value.shape, span, bool(is_log), unit or 1.0, lower, upper)

@@ -13,6 +13,7 @@ from xpdiff._tuning.coordinates import Coordinates
 from xpdiff._tuning.descent import LOOSE_RTOL, Trial
 from xpdiff._tuning.folds import Evaluator, Fold, Warm
 from xpdiff._tuning.history import Step
+from xpdiff.terms import L1, GroupL1
 from xpdiff.terms._param import Param
 
 
@@ -35,9 +36,12 @@ class Landscape:
         terms = [term for fold in folds for term in (fold.problem, fold.outer)]
         params = [a for term in terms for a in term._arguments() if isinstance(a, Param)]
         start = {name: to_host(bound.binding.u[name]).astype(float) for name in self._names}
-        self.coordinates = Coordinates(start, params)
-        leaves = list(folds[0].problem._leaves())
-        names = {w.name for leaf in leaves for w in leaf._sparsifiers() if isinstance(w, Param)}
+        leaves = folds[0].problem._leaves()
+        penalties = [
+            (leaf, leaf._weight.name) for leaf in leaves if isinstance(leaf._weight, Param)
+        ]
+        self.coordinates = Coordinates(start, params, {name for _, name in penalties})
+        names = {name for leaf, name in penalties if isinstance(leaf, L1 | GroupL1)}
         self.sparsifiers = self.coordinates.log_indicator(names)
 
     def identity(self) -> str:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -86,6 +87,10 @@ def tune(
     """
     check_count("patience", patience, 1)
     check_count("max_steps", max_steps, 0)
+    if not isinstance(path, str | os.PathLike | None):
+        raise InputTypeError(f"path must be a file's path, not {path!r}.")
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a count of processes, or -1 for all, not {n_jobs!r}.")
     if callback is not None and not callable(callback):
         raise InputTypeError(f"callback must be a function, not {callback!r}.")
     folds, tol = _take_folds(problem, outer, holdout), take_number("tol", tol, high=1.0)

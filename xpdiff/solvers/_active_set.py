@@ -10,53 +10,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, to_host
-from xpdiff._base.combined import SumObjective
+from xpdiff._base.arrays import Array, Space, to_host
 from xpdiff._base.errors import SolveError
-from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._base.objective import Objective
 from xpdiff._base.preconditioners import positive
 from xpdiff._base.proximal import Proximal, Shrinkage
-from xpdiff._base.support import Support, restrict
+from xpdiff._base.support import Support
+from xpdiff.solvers._face import Face, WorkingSet
 from xpdiff.solvers._inverse import InverseHessian
 from xpdiff.solvers._newton import non_finite_message
 
 _LEAST_NEWCOMERS = 50
 
 
-class Face:
-    """The smooth problem over the free coordinates of a proximal step."""
-
-    def __init__(self, whole: Objective, shrinkage: Shrinkage) -> None:
-        self.whole, self.shrinkage = whole, shrinkage
-        self.support = Support(whole.space, to_host(shrinkage.free))
-        self.start = self.support.take(shrinkage.x)
-        self._rest = _rest(whole, self.support, shrinkage.x)
-        self.bounds_move = self._rest is not None
-
-    @property
-    def held(self) -> Array:
-        """1 for the coordinates that are not free, and 0 for those that are."""
-        return self.whole.space.xp.astype(~self.shrinkage.free, self.whole.space.dtype)
-
-    def objective(self) -> Objective:
-        penalty = restrict(self.shrinkage.smooth_penalty(), self.support)
-        return SumObjective(restrict(self.whole, self.support, self._rest), penalty)
-
-    def whole_x(self, y: Array) -> Array:
-        return self.support.embed(y) + (0.0 if self._rest is None else self._rest)
-
-
-def _rest(whole: Objective, support: Support, x: Array) -> Array | None:
-    assert whole.prox is not None
-    return None if whole.prox.holds_zeros else x - support.embed(support.take(x))
-
-
 @dataclass(frozen=True)
 class Found:
-    """A face. At a kink, the coordinates that could go either way are held."""
+    """A face. At a kink, the `undecided` coordinates, which could go either way, are held."""
 
     face: Face
-    is_kink: bool
+    undecided: Array
     is_settled: bool
 
 
@@ -83,14 +55,13 @@ class ActiveSet:
             gradient = self._whole.at(self.x).grad
             if not math.isfinite(space.norm(gradient)):
                 raise SolveError(non_finite_message(at_start=not self.steps))
-            step, slack, margin = self._look(gradient)
+            step, undecided, doubt = self._look(gradient)
             newcomers = to_host(step.free | (step.x != self.x)) & ~working
-            doubt = max(0.01 * margin, 0.1 * slack)
             is_settled = not newcomers.any() and (
                 self._uncertainty <= doubt or is_stalled or not working.any()
             )
             if is_settled or self.steps >= most_steps:
-                return Found(Face(self._whole, step), is_settled and margin <= slack, is_settled)
+                return Found(Face(self._whole, step), undecided, is_settled)
             if newcomers.any():
                 pull = to_host(xp.abs(step.x - self.x) * self._metric)
                 working, left_out = self._choose(newcomers, pull, working)
@@ -101,16 +72,25 @@ class ActiveSet:
         """The face that one proximal step from the start lands on."""
         point = self._whole.at(self.x)
         self._metric = self._prox.metric(positive(self._space, point.diagonal()))
-        step, slack, margin = self._look(point.grad)
-        return Found(Face(self._whole, step), margin <= slack, True)
+        step, undecided, _ = self._look(point.grad)
+        return Found(Face(self._whole, step), undecided, True)
 
-    def _look(self, gradient: Array) -> tuple[Shrinkage, float, float]:
-        """A proximal step; the round-off in it; and its distance from a kink, in the metric."""
-        space, xp = self._space, self._space.xp
-        z, root = self.x - gradient / self._metric, xp.sqrt(self._metric)
-        slack = space.eps**0.8 * float(xp.max(xp.abs(z * root)))
-        step = self._prox.at(z, 1 / self._metric, slack / root)
-        return step, slack, float(xp.min(step.margin() * root))
+    def _look(self, gradient: Array) -> tuple[Shrinkage, Array, float]:
+        """A proximal step; which coordinates are at a kink; and how well x must be known."""
+        space, xp, metric = self._space, self._space.xp, self._metric
+        z, root, last_bits = self.x - gradient / metric, xp.sqrt(metric), space.eps**0.8
+        step = self._prox.at(z, 1 / metric)
+        margin = float(xp.min(step.margin() * root))
+        if margin > (round_off := last_bits * float(xp.max(xp.abs(z * root)))):
+            return step, np.zeros(self._whole.shape, bool), 0.01 * margin
+        # A kink may be near. One large entry must not blur the others, so each is measured.
+        slack = last_bits * xp.abs(z)
+        for seed in range(3):
+            nudged = self.x * (1 + last_bits / 8 * space.noise(self._whole.shape, seed))
+            slack = slack + xp.abs(self._whole.at(nudged).grad - gradient) / metric
+        slack = self._prox.metric(slack)
+        step = self._prox.at(z, 1 / metric, slack)
+        return step, to_host(step.margin() <= slack), 0.1 * round_off
 
     def _choose(self, newcomers: Array, pull: Array, working: Array) -> tuple[Array, bool]:
         """Add the newcomers that are pulled hardest, and say whether any were left out."""
@@ -128,7 +108,7 @@ class ActiveSet:
     def _settle(self, working: Support, share: float, doubt: float, most_steps: int) -> bool:
         """Minimise over the working set until a step is short. Return whether steps stalled."""
         space, xp = self._space, self._space.xp
-        part = _Part(self._whole, working, self.x)
+        part = WorkingSet(self._whole, working, self.x)
         diagonal = positive(space, part.at(self.x).diagonal())
         outside = float(xp.mean(diagonal)) * space.asarray(np.asarray(~working.mask))
         self._metric = self._prox.metric(working.embed(diagonal) + outside)
@@ -157,7 +137,7 @@ class ActiveSet:
                 return True
         return False
 
-    def _proximal_step(self, part: "_Part") -> None:
+    def _proximal_step(self, part: WorkingSet) -> None:
         """The test is on gradients, and for a convex f it proves that the objective falls."""
         space, x, gradient = self._space, self.x, part.gradient(self.x)
         self._lipschitz = max(0.5 * self._lipschitz, 1e-3)
@@ -171,7 +151,7 @@ class ActiveSet:
                 return
             self._lipschitz *= 3
 
-    def _newton_step(self, part: "_Part", root: Array) -> tuple[float, bool]:
+    def _newton_step(self, part: WorkingSet, root: Array) -> tuple[float, bool]:
         """Return the full step's length, and whether the move ended on a smaller face."""
         space, x = self._space, self.x
         shrinkage = self._prox.at(x, 0.0)
@@ -179,26 +159,43 @@ class ActiveSet:
         if not face.support.size:
             return 0.0, False
         point = face.objective().at(face.start)
-        solved = InverseHessian(point.objective).solve(point, -point.grad[None, :], 1e-3)
+        inverse = InverseHessian(point.objective)
+        solved = inverse.solve(point, -point.grad[None, :], 1e-3)
         direction = face.support.embed(solved[0, :])
         length = space.norm(direction * root)
+        if inverse.defect == "singular":
+            # What the step cannot cancel points along a flat valley, which ends at an edge.
+            valley = face.support.embed(-point.grad - point.hvp(solved)[0, :]) / self._metric
+            if self._go_to_edge(part, shrinkage, valley):
+                return length, True
 
         def leaves(t: float) -> bool:
-            return bool(space.xp.any(shrinkage.confine(line := x + t * direction) != line))
+            return _leaves(self._space, shrinkage, x + t * direction)
 
         t = 1.0
         while t * length > space.eps * space.norm(x * root):
             if self._try(part, shrinkage.confine(x + t * direction)):
                 return length, leaves(t)
-            if leaves(t) and not leaves(t / 2):
-                # Stopping short of the edge would zigzag along it, so go just over it.
-                edge = x + _first(leaves, t / 2, t) * direction
-                if self._try(part, shrinkage.confine(edge)):
-                    return length, True
+            # Stopping short of the edge would zigzag along it.
+            if leaves(t) and not leaves(t / 2) and self._go_to_edge(part, shrinkage, t * direction):
+                return length, True
             t /= 2
         return length, False
 
-    def _try(self, part: "_Part", trial: Array) -> bool:
+    def _go_to_edge(self, part: WorkingSet, shrinkage: Shrinkage, direction: Array) -> bool:
+        """Move just past the first edge along `direction`, if the objective is lower there."""
+        low, high = 0.0, 1.0
+        while not _leaves(self._space, shrinkage, self.x + high * direction):
+            low, high = high, 4 * high
+            if high * self._space.eps**2 > 1:
+                return False
+        for _ in range(20):
+            middle = (low + high) / 2
+            is_past = _leaves(self._space, shrinkage, self.x + middle * direction)
+            low, high = (low, middle) if is_past else (middle, high)
+        return self._try(part, shrinkage.confine(self.x + high * direction))
+
+    def _try(self, part: WorkingSet, trial: Array) -> bool:
         """Move to `trial` if the objective is lower there."""
         rise = float(self._space.xp.sum(self._prox.entries(trial) - self._prox.entries(self.x)))
         is_lower = part.change(self.x, trial) + rise < 0
@@ -206,36 +203,5 @@ class ActiveSet:
         return is_lower
 
 
-def _first(holds: Callable[[float], bool], low: float, high: float) -> float:
-    for _ in range(20):
-        middle = (low + high) / 2
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return high
-
-
-class _Part:
-    """The smooth part of the problem over a working set, for whole x's that differ only there."""
-
-    def __init__(self, whole: Objective, working: Support, x: Array) -> None:
-        self._working, self._space = working, whole.space
-        self._objective = restrict(whole, working, _rest(whole, working, x))
-        self.mask = whole.space.indices(working.mask)
-        self._recent: list[tuple[Array, Linearisation]] = []
-
-    def at(self, x: Array) -> Linearisation:
-        found = next((point for known, point in self._recent if known is x), None)
-        found = found or self._objective.at(self._working.take(x))
-        self._recent = [(x, found), *[pair for pair in self._recent if pair[0] is not x][:1]]
-        return found
-
-    def gradient(self, x: Array) -> Array:
-        return self._working.embed(self.at(x).grad)
-
-    def change(self, start: Array, end: Array) -> float:
-        """f(end) − f(start); by the trapezoid rule where values would differ only by round-off."""
-        first, last = self.at(start), self.at(end)
-        if "value" not in self._objective.missing:
-            before, after = float(first.value()), float(last.value())
-            if not abs(after - before) <= math.sqrt(self._space.eps) * abs(before):
-                return after - before
-        return self._space.dot(first.grad + last.grad, last.x - first.x) / 2
+def _leaves(space: Space, shrinkage: Shrinkage, y: Array) -> bool:
+    return bool(space.xp.any(shrinkage.confine(y) != y))

@@ -32,11 +32,8 @@ class GroupL1(Term):
     """
 
     def __init__(self, weight: Any, groups: Any = None) -> None:
-        self._weight = take_weight("weight", weight)
+        self._weight: Argument = take_weight("weight", weight)
         self._groups = None if groups is None else Groups(groups)
-
-    def _sparsifiers(self) -> tuple[Argument, ...]:
-        return (self._weight,)
 
     def _bind(self, binding: Binding) -> Objective:
         space, shape = binding.space, penalised_shape(binding)

@@ -9,7 +9,7 @@ from xpdiff._base.inputs import take_matrix
 from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Linearisation, Objective
 from xpdiff.terms._operators import bind_matrix
-from xpdiff.terms._param import take_weight
+from xpdiff.terms._param import Argument, take_weight
 from xpdiff.terms._penalty import Penalty
 from xpdiff.terms._term import Binding
 
@@ -24,7 +24,7 @@ class Quadratic(Penalty):
 
     def __init__(self, D: Any, weight: Any = 1.0) -> None:
         self._matrix = take_matrix("D", D)
-        self._weight = take_weight("weight", weight)
+        self._weight: Argument = take_weight("weight", weight)
 
     def _fallback_shape(self) -> Shape:
         return (self._matrix.shape[1],)

@@ -4,7 +4,7 @@ from typing import Any
 
 from xpdiff._base.arrays import Array, Arrays, Shape
 from xpdiff._base.objective import Linearisation, Objective
-from xpdiff.terms._param import GroupMap, Groups, take_argument, take_weight
+from xpdiff.terms._param import Argument, GroupMap, Groups, take_argument, take_weight
 from xpdiff.terms._penalty import Penalty
 from xpdiff.terms._term import Binding, Term
 
@@ -18,7 +18,7 @@ class Ridge(Penalty):
     """
 
     def __init__(self, weight: Any, *, groups: Any = None) -> None:
-        self._weight = take_weight("weight", weight)
+        self._weight: Argument = take_weight("weight", weight)
         self._groups = None if groups is None else Groups(groups)
 
     def _penalise(self, binding: Binding) -> Objective:

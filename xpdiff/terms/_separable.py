@@ -27,10 +27,7 @@ class L1(Term):
     """
 
     def __init__(self, weight: Any) -> None:
-        self._weight = take_weight("weight", weight)
-
-    def _sparsifiers(self) -> tuple[Argument, ...]:
-        return (self._weight,)
+        self._weight: Argument = take_weight("weight", weight)
 
     def _bind(self, binding: Binding) -> Objective:
         weight, _ = binding.weight(self._weight, penalised_shape(binding))

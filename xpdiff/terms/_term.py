@@ -76,6 +76,8 @@ class Term(ABC):
     # A term made of the user's callables may read any part of u, with no `Param` to say so.
     _reads_all_of_u = False
     _intercept = False
+    # The weight of a term that is a penalty.
+    _weight: Argument | None = None
 
     def __add__(self, other: "Term") -> "Term":
         return Sum(self, other) if isinstance(other, Term) else NotImplemented
@@ -111,10 +113,6 @@ class Term(ABC):
 
     def _labels(self) -> tuple[Any, ...]:
         """The class labels that the term knows of."""
-        return ()
-
-    def _sparsifiers(self) -> tuple[Argument, ...]:
-        """The weights that make x all zero if they are large."""
         return ()
 
     def _leaves(self) -> Iterator["Term"]:

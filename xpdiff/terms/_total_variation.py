@@ -13,7 +13,7 @@ from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Linearisation, Objective
 from xpdiff._base.preconditioners import Preconditioner
 from xpdiff.terms._fast import switch
-from xpdiff.terms._param import take_weight
+from xpdiff.terms._param import Argument, take_weight
 from xpdiff.terms._penalty import Penalty
 from xpdiff.terms._term import Binding
 
@@ -35,7 +35,7 @@ class SmoothTV(Penalty):
     """
 
     def __init__(self, weight: Any, eps: float) -> None:
-        self._weight = take_weight("weight", weight)
+        self._weight: Argument = take_weight("weight", weight)
         self._eps = take_number("eps", eps)
 
     def _penalise(self, binding: Binding) -> Objective:
