@@ -12,7 +12,7 @@ from typing import Any, TypedDict
 from xpdiff._api.binding import Bound, digest
 from xpdiff._api.results import Derivative, Iterate, Solution
 from xpdiff._api.watch import Watcher
-from xpdiff._base.arrays import Arrays
+from xpdiff._base.arrays import Arrays, keep_freed_memory
 from xpdiff._base.errors import ConvergenceWarning, InputError, InputTypeError
 from xpdiff._base.inputs import check_count, take_number
 from xpdiff._sweeps.drive import drive, estimate_error
@@ -56,6 +56,8 @@ class Call:
         mode = Inexact() if mode is None else mode
         check_options(mode, run)
         self.bound, self.run = bound, run
+        if bound.objective.width > 10_000:
+            keep_freed_memory()
         solver = run.get("solver") or _default_solver(bound, mode, run)
         if bound.objective.prox:
             _check_proximal(solver, mode, run)

@@ -110,6 +110,15 @@ class Space:
             yield
 
 
+def keep_freed_memory() -> None:
+    """Have glibc reuse the memory of temporaries, as it does once it has freed one large block.
+
+    Until then it returns each to the system, and the page faults cost more than the arithmetic.
+    The block is never touched, so it takes no memory.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
 def namespace(array: Array) -> Any:
     """The array API namespace of `array`. NumPy 2 needs no wrapper, and is faster without."""
     return np if isinstance(array, np.ndarray | np.generic) else compat.array_namespace(array)

@@ -125,7 +125,16 @@ class Shard:
         space = replace(home, dtype=getattr(home.xp, view.dtype))
         with space.active():
             return term._bind(
-                Binding(space, {}, (), True, view.intercept, view.classes, shape=view.shape)
+                Binding(
+                    space,
+                    {},
+                    (),
+                    True,
+                    view.intercept,
+                    view.classes,
+                    repeatable=True,
+                    shape=view.shape,
+                )
             )
 
     def _restrict(self, whole: Objective, view: View) -> Objective:

@@ -30,7 +30,7 @@ class _Switch:
         yield
         self._seconds += time.perf_counter() - start
 
-    def kernels(self) -> ModuleType | None:
+    def kernels(self, family: str) -> ModuleType | None:
         choice = os.environ.get("XPDIFF_KERNELS", "auto")
         if choice not in ("auto", "always", "never"):
             raise InputError(f"XPDIFF_KERNELS must be auto, always or never, not {choice!r}.")
@@ -39,7 +39,7 @@ class _Switch:
         elif choice == "never" or self._is_missing or self._seconds < _LOAD_SECONDS:
             return None
         try:
-            return importlib.import_module("xpdiff.terms._kernels")
+            return importlib.import_module(f"xpdiff.terms._{family}_kernels")
         except ImportError:
             self._is_missing = True
             return None

@@ -4,6 +4,7 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Line, Linearisation, Objective
 from xpdiff._base.preconditioners import Preconditioner, invert_matrix
 from xpdiff._base.support import Support
+from xpdiff.terms._fast import switch
 from xpdiff.terms._matrix import Matrix
 from xpdiff.terms._operators import bind_matrix
 from xpdiff.terms._param import Coefficient, take_argument, take_weight
@@ -83,7 +85,11 @@ class LinearObjective(Objective):
                 f"{needed}, but it has {self.shape}."
             )
         self.term = term
-        self._use(bind_matrix(self.space, term._matrix, binding.intercept))
+        matrix = bind_matrix(self.space, term._matrix, binding.intercept)
+        compilable = matrix.suits_kernels and len(self.shape) == 1 and not binding.repeatable
+        kernels = switch.kernels("sparse") if compilable else None
+        self.clock = switch.portable_work if compilable else nullcontext
+        self._use(matrix.with_kernels(kernels) if kernels else matrix)
         self.target = term._bind_targets(binding)
         self.weights: Coefficient | None = None
         if term._weights:
@@ -179,13 +185,18 @@ class LinearPoint(Linearisation):
         return self.objective.back(self.objective.weigh(self.slope))
 
     def hvp(self, v: Array) -> Array:
-        return self.objective.matrix.sandwich(self.curvature, v)
+        objective = self.objective
+        if objective.clock is nullcontext:
+            # On a small problem, even an empty `with` would show.
+            return objective.matrix.sandwich(self.curvature, v)
+        with objective.clock():
+            return objective.matrix.sandwich(self.curvature, v)
 
     def rough_hvp(self, v: Array) -> Array:
-        single = self.objective.single
+        objective, single = self.objective, self.objective.single
         if single is None:
             return self.hvp(v)
-        return self.objective.space.asarray(self.single_product(single, single.space.asarray(v)))
+        return objective.space.asarray(self.single_product(single, single.space.asarray(v)))
 
     def single_product(self, single: Matrix, v: Array) -> Array:
         return single.sandwich(single.space.asarray(self.curvature), v)

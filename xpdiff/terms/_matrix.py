@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from types import ModuleType
 
 import numpy as np
 
 from xpdiff._base.arrays import Array, Space
 from xpdiff._base.lanczos import extreme_eigenvalues
 from xpdiff._base.lazy import lazy
+from xpdiff.terms._threads import in_parallel, split
 
 _BLOCK_BYTES = 4 * 2**20
 _EXACT_SPECTRUM_COLUMNS = 500
@@ -18,6 +20,8 @@ class Matrix(ABC):
 
     # Whether `gram` reads A only once, and can skip rows.
     is_dense = False
+    # Whether `with_kernels` would gain much.
+    suits_kernels = False
 
     def __init__(self, space: Space, rows: int, columns: int) -> None:
         self.space, self.rows, self.columns = space, rows, columns
@@ -44,6 +48,10 @@ class Matrix(ABC):
         size = max(1, _BLOCK_BYTES // (space.itemsize * self.rows))
         blocks = (range(first, min(first + size, columns)) for first in range(0, columns, size))
         return space.xp.concat([self.sandwich(weights, space.eye(columns, b)) for b in blocks])
+
+    def with_kernels(self, kernels: ModuleType) -> "Matrix":
+        """The same matrix, with a compiled `sandwich`."""
+        return self
 
     def take_columns(self, indices: Array) -> "Matrix | None":
         """The columns at these sorted host indices, if they can be read."""
@@ -80,7 +88,13 @@ class DenseMatrix(Matrix):
         self.array, self.transposed = array, array.T
 
     def apply(self, v: Array) -> Array:
-        return v @ self.transposed if v.ndim < 3 else self._folded(v, self.transposed)
+        if v.ndim < 3:
+            return v @ self.transposed
+        if self.space.xp is np and self.space.itemsize == 4 and self.array.flags.c_contiguous:
+            # In single precision, BLAS is nearly twice as fast with the long axis first.
+            product = self.array @ np.ascontiguousarray(v.reshape(-1, self.columns).T)
+            return np.ascontiguousarray(product.T).reshape(*v.shape[:-1], -1)
+        return self._folded(v, self.transposed)
 
     def transpose(self, r: Array) -> Array:
         return r @ self.array if r.ndim < 3 else self._folded(r, self.array)
@@ -107,7 +121,14 @@ class DenseMatrix(Matrix):
     def in_single_precision(self) -> Matrix | None:
         space = self.space
         if space.xp is np and space.itemsize == 8 and self.array.nbytes > _BLOCK_BYTES:
-            return DenseMatrix(replace(space, dtype=np.float32), self.array.astype(np.float32))
+            single = np.empty_like(self.array, np.float32)
+
+            def convert(rows: slice) -> None:
+                with np.errstate(over="ignore"):
+                    single[rows] = self.array[rows]
+
+            in_parallel(convert, split(self.rows))
+            return DenseMatrix(replace(space, dtype=np.float32), single)
         return None
 
     def _folded(self, batch: Array, matrix: Array) -> Array:

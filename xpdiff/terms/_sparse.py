@@ -1,7 +1,9 @@
 """SciPy and CuPy sparse matrices."""
 
+import copy
 from collections.abc import Callable
 from itertools import pairwise
+from types import ModuleType
 
 import numpy as np
 
@@ -62,6 +64,7 @@ class ThreadedSparseMatrix(Matrix):
     def __init__(self, space: Space, matrix: Array, threads: int) -> None:
         super().__init__(space, *matrix.shape)
         self._whole = SparseMatrix(space, matrix)
+        self.suits_kernels = True
         inner = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, threads + 1)[1:-1])
         edges = sorted({0, *map(int, inner), self.rows})
         self._bands = [(slice(*rows), _band(space, matrix, *rows)) for rows in pairwise(edges)]
@@ -78,6 +81,11 @@ class ThreadedSparseMatrix(Matrix):
     def sandwich(self, weights: Array, v: Array) -> Array:
         return self._sum(lambda rows, band: band.sandwich(weights[..., rows], v))
 
+    def with_kernels(self, kernels: ModuleType) -> Matrix:
+        compiled = copy.copy(self)
+        compiled._bands = [(rows, _CompiledBand(band, kernels)) for rows, band in self._bands]
+        return compiled
+
     def take_columns(self, indices: Array) -> Matrix:
         return self._whole.take_columns(indices)
 
@@ -89,6 +97,22 @@ class ThreadedSparseMatrix(Matrix):
 
         first, *rest = in_parallel(quietly, self._bands)
         return sum(rest, first)
+
+
+class _CompiledBand(SparseMatrix):
+    def __init__(self, band: SparseMatrix, kernels: ModuleType) -> None:
+        super().__init__(band.space, band.matrix, band.transposed)
+        self._kernel = kernels.sandwich
+        # The product is bound by memory, so the indices are made as narrow as they can be.
+        self._indices = band.matrix.indices.astype(np.min_scalar_type(max(self.columns, 2**8)))
+
+    def sandwich(self, weights: Array, v: Array) -> Array:
+        if v.size != self.columns:
+            return super().sandwich(weights, v)
+        matrix = self.matrix
+        return self._kernel(matrix.data, self._indices, matrix.indptr, weights, v.ravel()).reshape(
+            v.shape
+        )
 
 
 def _band(space: Space, matrix: Array, start: int, stop: int) -> SparseMatrix:

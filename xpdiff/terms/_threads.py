@@ -29,6 +29,12 @@ def _pool(process: int) -> Any:
     return ThreadPoolExecutor(_MOST_THREADS - 1, thread_name_prefix="xpdiff")
 
 
+def split(count: int) -> list[slice]:
+    """One span of range(count) for each thread."""
+    size = -(-count // thread_count())
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
 def in_parallel(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`task` on each item. The calling thread takes the first."""
     pending = [_pool(os.getpid()).submit(task, item) for item in items[1:]]

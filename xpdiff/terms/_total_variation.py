@@ -56,7 +56,7 @@ class _TVObjective(Objective):
         self._axes = range(-len(self.shape), 0)
         is_image = self.space.xp is np and len(self.shape) == 2 and min(self.shape) > 1
         compilable = is_image and self.size >= _LEAST_COMPILED_PIXELS and not binding.repeatable
-        self.kernels: Any = switch.kernels() if compilable else None
+        self.kernels: Any = switch.kernels("tv") if compilable else None
         self.clock = switch.portable_work if compilable else nullcontext
 
     def at(self, x: Array) -> Linearisation:

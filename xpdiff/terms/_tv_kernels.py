@@ -1,27 +1,14 @@
 """Numba kernels for total variation on images. Each makes one pass, with no temporaries."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 
 from xpdiff._base.arrays import Array
-
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
-
-
-def _compiled(function: Kernel) -> Kernel:
-    # These flags let loops vectorise, and keep NaN and inf meaningful.
-    options = {"fastmath": {"reassoc", "contract", "arcp"}, "error_model": "numpy", "nogil": True}
-    try:
-        return cast(Kernel, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # No folder can hold the cache.
-        return cast(Kernel, numba.njit(**options)(function))
+from xpdiff.terms._compile import compiled
 
 
-@_compiled
+@compiled
 def linearise(x: Array, weight: Array, eps: float) -> tuple[Array, Array, Array, Array]:
     """√(|Dx|² + eps²), the two components of Dx over that, and the gradient."""
     rows, columns = x.shape
@@ -51,7 +38,7 @@ def linearise(x: Array, weight: Array, eps: float) -> tuple[Array, Array, Array,
     return length, down, right, gradient
 
 
-@_compiled
+@compiled
 def couplings(weight: Array, length: Array, down: Array, right: Array) -> Array:
     """The Hessian as a graph on the flattened image, padded by one row at each end.
 
@@ -75,7 +62,7 @@ def couplings(weight: Array, length: Array, down: Array, right: Array) -> Array:
     return edges
 
 
-@_compiled
+@compiled
 def _neighbours(padded: Array, columns: int) -> tuple[Array, ...]:
     """Views of each pixel's six neighbours: east, west, south, north, south-west, north-east."""
     n, size = columns, padded.size - 2 * columns
@@ -89,7 +76,7 @@ def _neighbours(padded: Array, columns: int) -> tuple[Array, ...]:
     )
 
 
-@_compiled
+@compiled
 def _edge_weights(edges: Array, columns: int) -> tuple[Array, ...]:
     """Views of the weights towards those neighbours."""
     n, size = columns, edges.shape[1] - 2 * columns
@@ -104,13 +91,13 @@ def _edge_weights(edges: Array, columns: int) -> tuple[Array, ...]:
     )
 
 
-@_compiled
+@compiled
 def diagonal(edges: Array, columns: int) -> Array:
     a, b, c, d, e, f = _edge_weights(edges, columns)
     return a + b + c + d + e + f
 
 
-@_compiled
+@compiled
 def product(edges: Array, columns: int, v: Array) -> Array:
     """H v for a flattened v."""
     padded = np.empty(v.size + 2 * columns, v.dtype)
@@ -129,7 +116,7 @@ def product(edges: Array, columns: int, v: Array) -> Array:
     return out
 
 
-@_compiled
+@compiled
 def scale_edges(edges: Array, columns: int, scale: Array) -> Array:
     """The edges of diag(scale) H diag(scale), in single precision."""
     padded = np.zeros(edges.shape[1], scale.dtype)
@@ -145,7 +132,7 @@ def scale_edges(edges: Array, columns: int, scale: Array) -> Array:
     return scaled
 
 
-@_compiled
+@compiled
 def _relax(
     edges: Array,
     columns: int,
@@ -169,7 +156,7 @@ def _relax(
     return following
 
 
-@_compiled
+@compiled
 def chebyshev(
     edges: Array,
     columns: int,
