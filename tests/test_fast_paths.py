@@ -15,7 +15,7 @@ from tests.problems import RidgeLogistic, relative_error
 from xpdiff import Param, terms
 from xpdiff._api.binding import Bound
 from xpdiff._base.arrays import Space
-from xpdiff.terms import _fast
+from xpdiff.terms import _fast, _sparse_kernels
 from xpdiff.terms._sparse import ThreadedSparseMatrix
 
 U = Param("u")
@@ -32,6 +32,8 @@ def test_threaded_sparse_products_match_dense_ones(seed, threads, batch):
     assert_allclose(matrix.apply(v), v @ A.T)
     assert_allclose(matrix.transpose(r), r @ A)
     assert_allclose(matrix.sandwich(w, v), (w * (v @ A.T)) @ A)
+    compiled = matrix.with_kernels(_sparse_kernels)
+    assert_allclose(compiled.sandwich(w, v), (w * (v @ A.T)) @ A)
     assert_allclose(matrix.column_squares(w), w @ A**2)
 
 
@@ -70,11 +72,36 @@ def test_kernels_match_the_portable_path(monkeypatch, shape, dtype):
         monkeypatch.setenv("XPDIFF_KERNELS", choice)
         point = Bound(problem, u).objective.at(noisy.copy("F"))
         assert ("Compiled" in type(point.right).__name__) == (choice == "always")
+        model = point.along(v[0] / 10)(1.0)[0].steering()
         derivative = xd.vjp(problem, u / 10, noisy, rtol=rtol).value
         results[choice] = [point.value(), point.grad, point.hvp(v), point.diagonal(), derivative]
+        results[choice] += [model.hvp(v), model.diagonal()]
     for compiled, portable in zip(*results.values(), strict=True):
         assert compiled.dtype == dtype
         assert relative_error(compiled, portable) < 2 * rtol
+
+
+def test_a_large_sparse_problem_gives_the_same_answer_through_the_kernel(monkeypatch):
+    monkeypatch.setattr("xpdiff.terms._sparse.thread_count", lambda: 2)
+    A = sp.random_array((3000, 2100), density=0.05, random_state=0)
+    problem, values = terms.Logistic(A, np.arange(3000) % 2) + terms.Ridge(U), []
+    for choice in ("always", "never"):
+        monkeypatch.setenv("XPDIFF_KERNELS", choice)
+        band = Bound(problem, 5.0).objective.left.matrix._bands[0][1]
+        assert ("Compiled" in type(band).__name__) == (choice == "always")
+        values.append(xd.jacobian(problem, 5.0).value)
+    assert relative_error(*values) < 3e-8
+
+
+def test_newton_denoises_in_few_steps_and_to_the_true_derivative():
+    noisy = (np.arange(400).reshape(20, 20) % 20 > 9) + 0.1 * np.random.default_rng(
+        0
+    ).standard_normal((20, 20))
+    problem = terms.Distance(noisy) + terms.SmoothTV(U, 1e-3)
+    result = xd.jacobian(problem, 0.1, xd.Inexact(xd.solvers.CG()), rtol=1e-6)
+    above, below = (xd.solve(problem, 0.1 + h, rtol=1e-11).x for h in (1e-6, -1e-6))
+    assert relative_error(result.value, (above - below) / 2e-6) < 2e-6
+    assert result.solution.steps < 20
 
 
 def test_kernels_load_only_after_portable_work_and_never_for_exact_modes(monkeypatch):

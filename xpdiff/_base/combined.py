@@ -86,6 +86,14 @@ class _SumPoint(Linearisation):
 
         return line
 
+    def steering(self) -> Linearisation:
+        left, right = self.left.steering(), self.right.steering()
+        return (
+            self
+            if (left, right) == (self.left, self.right)
+            else _SumPoint(self.objective, left, right)
+        )
+
     def diagonal(self) -> Array:
         return self.left.diagonal() + self.right.diagonal()
 
@@ -157,6 +165,10 @@ class _ScaledPoint(Linearisation):
             return _ScaledPoint(self.objective, inner), self.factor * slope
 
         return line
+
+    def steering(self) -> Linearisation:
+        inner = self.inner.steering()
+        return self if inner is self.inner else _ScaledPoint(self.objective, inner)
 
     def diagonal(self) -> Array:
         return self.factor * self.inner.diagonal()

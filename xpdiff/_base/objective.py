@@ -124,6 +124,10 @@ class Linearisation(ABC):
 
         return line
 
+    def steering(self) -> "Linearisation":
+        """A stand-in whose Hessian gives better Newton steps far from x*, if the term has one."""
+        return self
+
     def diagonal(self) -> Array:
         """The Hessian's diagonal, or a non-negative stand-in of the same scale."""
         return estimate_diagonal(self.objective.space, self.hvp, self.objective.shape)

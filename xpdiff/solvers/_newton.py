@@ -50,7 +50,7 @@ class Newton(Stepper):
         self.point = self._start = objective.at(x0)
         self._start_size = self._space.norm(x0)
         self._forcing = _LOOSEST
-        self._first_decrement = 0.0
+        self._first_decrement, self._last_length = 0.0, math.inf
         self._drift: Array | None = None
 
     def step(self) -> None:
@@ -66,7 +66,9 @@ class Newton(Stepper):
             raise SolveError(non_finite_message(start is self._start))
         forcing = min(_LOOSEST, max(self._forcing, enough))
         rhs = -start.grad[None, ...]
-        direction = self.inverse.solve(start, rhs, forcing, careful=careful)[0, ...]
+        # A step that judges a result must use the true Hessian.
+        model = start if careful else start.steering()
+        direction = self.inverse.solve(model, rhs, forcing, careful=careful)[0, ...]
         length = space.norm(direction)
         if not math.isfinite(length):
             raise SolveError(non_finite_message(start is self._start))
@@ -75,7 +77,8 @@ class Newton(Stepper):
         size = space.norm(self.point.x)
         misfit = found.misfit if found.misfit < 1 else 1.0
         trusted = misfit < 0.1 or length <= 8 * space.eps * size or self._is_level(start, direction)
-        if not trusted or length > 0.1 * size:
+        is_steered = model is not start
+        if not trusted or length > (1e-5 if is_steered else 0.1) * size:
             self.inverse.forget()
         if not trusted:
             self._watch_for_escape(start, direction)
@@ -84,6 +87,10 @@ class Newton(Stepper):
         solved_to = space.eps if self.inverse.is_direct else forcing
         # The next step is shorter by `shrinkage`, and its misfit smaller by as much.
         shrinkage = max(2 * misfit, solved_to)
+        if is_steered:
+            # The misfit says little of a step on another Hessian, so go by the last two lengths.
+            misfit = shrinkage = max(shrinkage, min(1.0, length / self._last_length))
+        self._last_length = length or math.inf
         self._forcing = min(_LOOSEST, max(misfit * shrinkage, forcing**2 / 10, space.eps))
         return Move(max(1.0, found.t) * length, trusted, shrinkage)
 

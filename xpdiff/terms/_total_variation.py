@@ -10,7 +10,7 @@ from xpdiff._base.arrays import Array, Arrays, Operator
 from xpdiff._base.errors import InputError
 from xpdiff._base.inputs import take_number
 from xpdiff._base.lazy import lazy
-from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._base.objective import Line, Linearisation, Objective
 from xpdiff._base.preconditioners import Preconditioner
 from xpdiff.terms._fast import switch
 from xpdiff.terms._param import Argument, take_weight
@@ -113,6 +113,10 @@ def _inner(a: Field, b: Field) -> Array:
 
 class _TVPoint(Linearisation):
     objective: _TVObjective
+    # The dual field, normal and length at the start of the line that this point lies on.
+    _origin: tuple[Field, Field, Array] | None = None
+    # Set in a `steering` copy alone.
+    _steers_by: Field | None = None
 
     def __init__(self, objective: _TVObjective, x: Array) -> None:
         super().__init__(objective, x)
@@ -139,8 +143,46 @@ class _TVPoint(Linearisation):
         with objective.clock():
             moved = objective.differences(v)
             along = _inner(self.normal, moved)
-            across = (part - along * n for part, n in zip(moved, self.normal, strict=True))
+            lost = [along * n for n in self.normal]
+            if dual := self._steers_by:
+                along, other = 0.5 * along, 0.5 * _inner(dual, moved)
+                lost = [along * w + other * n for w, n in zip(dual, self.normal, strict=True)]
+            across = (part - gone for part, gone in zip(moved, lost, strict=True))
             return objective.differences_transpose([self.stiffness * part for part in across])
+
+    def along(self, direction: Array) -> Line:
+        line, origin = super().along(direction), (self._dual, self.normal, self.length)
+
+        def remembering(t: float) -> tuple[Linearisation, Array]:
+            point, slope = line(t)
+            vars(point)["_origin"] = origin
+            return point, slope
+
+        return remembering
+
+    def steering(self) -> Linearisation:
+        """Chan, Golub and Mulet's Hessian, with I − n nᵀ replaced by I − (w nᵀ + n wᵀ) / 2.
+
+        The true one has almost no curvature across an edge, so Newton's steps overshoot there.
+        The dual field w lags behind n wherever n has just turned, and meets it at the solution.
+        """
+        model = object.__new__(type(self))
+        kept = {name: vars(self)[name] for name in ("objective", "x", "length", "normal")}
+        vars(model).update(kept, _steers_by=self._dual)
+        return model
+
+    @lazy
+    def _dual(self) -> Field:
+        return self.normal if self._origin is None else self._advance_dual(*self._origin)
+
+    def _advance_dual(self, dual: Field, normal: Field, length: Array) -> Field:
+        """Newton's step on w · length = D x, brought back into the unit ball."""
+        xp, stretch = self.objective.space.xp, self.length / length
+        moved = [stretch * new - old for new, old in zip(self.normal, normal, strict=True)]
+        along = _inner(normal, moved)
+        field = [n + d - along * w for n, d, w in zip(normal, moved, dual, strict=True)]
+        size = xp.sqrt(xp.maximum(_inner(field, field), xp.ones_like(length)))
+        return [part / size for part in field]
 
     def mixed(self, du: Arrays) -> Array:
         return self._divergence(self.objective.weight.tangent(du))
@@ -154,11 +196,12 @@ class _TVPoint(Linearisation):
     def diagonal(self) -> Array:
         """A pixel enters all of its own differences, and one of each predecessor's."""
         objective, stiffness = self.objective, self.stiffness
-        own = stiffness * (_total(objective.interior) - _total(self.normal) ** 2)
+        dual = self._steers_by or self.normal
+        own = stiffness * (_total(objective.interior) - _total(self.normal) * _total(dual))
         before = [
-            objective.delayed(stiffness * (inside - normal * normal), axis)
-            for axis, (inside, normal) in enumerate(
-                zip(objective.interior, self.normal, strict=True)
+            objective.delayed(stiffness * (inside - normal * w), axis)
+            for axis, (inside, normal, w) in enumerate(
+                zip(objective.interior, self.normal, dual, strict=True)
             )
         ]
         return own + _total(before)
@@ -168,15 +211,26 @@ class _CompiledTVPoint(_TVPoint):
     """The same on a NumPy image, through the kernels of the `fast` extra."""
 
     def __init__(self, objective: _TVObjective, x: Array) -> None:
-        self.objective, self.x, self.kernels = objective, x, objective.kernels
-        self.columns = x.shape[1]
+        self.objective, self.x = objective, x
         self.length, *self.normal, self._gradient = self.kernels.linearise(
             np.ascontiguousarray(x), objective.full_weight, objective.eps
         )
 
+    @property
+    def kernels(self) -> Any:
+        return self.objective.kernels
+
+    @property
+    def columns(self) -> int:
+        return self.objective.shape[1]
+
     @lazy
     def edges(self) -> Array:
-        return self.kernels.couplings(self.objective.full_weight, self.length, *self.normal)
+        dual = self._steers_by or self.normal
+        return self.kernels.couplings(self.objective.full_weight, self.length, *self.normal, *dual)
+
+    def _advance_dual(self, dual: Field, normal: Field, length: Array) -> Field:
+        return list(self.kernels.advance_dual(*dual, *normal, length, *self.normal, self.length))
 
     def gradient(self) -> Array:
         return self._gradient

@@ -39,7 +39,33 @@ def linearise(x: Array, weight: Array, eps: float) -> tuple[Array, Array, Array,
 
 
 @compiled
-def couplings(weight: Array, length: Array, down: Array, right: Array) -> Array:
+def advance_dual(
+    w0: Array,
+    w1: Array,
+    n0: Array,
+    n1: Array,
+    length: Array,
+    new0: Array,
+    new1: Array,
+    new_length: Array,
+) -> tuple[Array, Array]:
+    """The next dual field, from the last with its normal and length, and from the new ones."""
+    out0, out1 = np.empty_like(w0), np.empty_like(w0)
+    for i in range(w0.shape[0]):
+        for j in range(w0.shape[1]):
+            stretch = new_length[i, j] / length[i, j]
+            d0, d1 = stretch * new0[i, j] - n0[i, j], stretch * new1[i, j] - n1[i, j]
+            along = n0[i, j] * d0 + n1[i, j] * d1
+            a, b = n0[i, j] + d0 - along * w0[i, j], n1[i, j] + d1 - along * w1[i, j]
+            inverse = 1 / np.sqrt(max(a * a + b * b, 1.0))
+            out0[i, j], out1[i, j] = a * inverse, b * inverse
+    return out0, out1
+
+
+@compiled
+def couplings(
+    weight: Array, length: Array, down: Array, right: Array, dual_down: Array, dual_right: Array
+) -> Array:
     """The Hessian as a graph on the flattened image, padded by one row at each end.
 
     Entry p of the three rows is the weight of the edge from p to the pixel on its right, to the
@@ -51,11 +77,12 @@ def couplings(weight: Array, length: Array, down: Array, right: Array) -> Array:
         span = slice((i + 1) * columns, (i + 2) * columns)
         east, south, across = edges[0, span], edges[1, span], edges[2, span]
         w, size, d, r = weight[i], length[i], down[i], right[i]
+        dual_d, dual_r = dual_down[i], dual_right[i]
         for j in range(columns):
             stiffness = w[j] / size[j]
-            across[j] = stiffness * d[j] * r[j]
-            east[j] = stiffness * (1 - r[j] * r[j]) - across[j]
-            south[j] = stiffness * (1 - d[j] * d[j]) - across[j]
+            across[j] = stiffness * (d[j] * dual_r[j] + dual_d[j] * r[j]) / 2
+            east[j] = stiffness * (1 - r[j] * dual_r[j]) - across[j]
+            south[j] = stiffness * (1 - d[j] * dual_d[j]) - across[j]
         east[columns - 1] = 0
         if i == rows - 1:
             south[:] = 0
