@@ -1,6 +1,8 @@
 """The manual against the code: its examples run, and what it names exists."""
 
 import ast
+import functools
+import io
 import re
 from pathlib import Path
 from typing import get_args
@@ -22,15 +24,18 @@ def read(path):
 
 @pytest.mark.filterwarnings("error::xpdiff.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_show_what_they_print(page, tmp_path, monkeypatch, capsys):
+def test_examples_run_and_show_what_they_print(page, tmp_path, monkeypatch):
     """A page's blocks share one namespace. Each printed line must be a comment in its block."""
     monkeypatch.chdir(tmp_path)
     text, namespace = read(page), {"__name__": "__main__"}
     for block in EXAMPLE.finditer(text):
+        # Not capsys: once asv is imported, every library's log lines go to standard output.
+        printed = io.StringIO()
+        namespace["print"] = functools.partial(print, file=printed)
         # Blank lines make a traceback point to the page's own line.
         source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
         exec(compile(source, str(page), "exec"), namespace)
-        for line in capsys.readouterr().out.splitlines():
+        for line in printed.getvalue().splitlines():
             assert f"# {line}\n" in block[1]
 
 
