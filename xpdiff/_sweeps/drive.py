@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 
 from xpdiff._base.arrays import Arrays
 from xpdiff._base.errors import SolveError
@@ -79,16 +80,14 @@ def _with_run(job: Job, finish: Callable[[Run], Outcome]) -> Outcome:
     question, mode = job.question, job.mode
     start = job.objective.at(job.x0)
     with ExitStack() as stack:
-        begin: Callable[[Supervisor], Run]
+        begin: Callable[[Supervisor], Run] = partial(Descent, job)
         stored = None
         if isinstance(mode, Exact) and isinstance(question, Reverse):
             recording = stack.enter_context((mode.tape or Memory())._open(job.identity))
             stored = recording.stored_settings()
-            begin = lambda supervisor: ExactReverse(job, supervisor, question, recording)  # noqa: E731
+            begin = partial(ExactReverse, job, question=question, recording=recording)
         elif isinstance(mode, Exact) and isinstance(question, Forward):
-            begin = lambda supervisor: ExactForward(job, supervisor, question)  # noqa: E731
-        else:
-            begin = lambda supervisor: Descent(job, supervisor)  # noqa: E731
+            begin = partial(ExactForward, job, question=question)
         supervisor = Supervisor(job.solver, start, stored)
         while True:
             with suppress(Restart):
