@@ -96,7 +96,9 @@ def describe(result: harness.Result) -> str:
 def draw(result: harness.Result, figure: Any) -> None:
     trials = result.arrays
     figure.set_size_inches(10, 4.4)
-    error = np.maximum(trials["true_error"], 1e-17)
+    # A few warned results are far off, and would squeeze all the others.
+    error = np.clip(trials["true_error"], 1e-17, 1e2)
+    trials = trials | {"estimate": np.minimum(trials["estimate"], 1e2)}
     for axes, name, label in zip(
         figure.subplots(1, 2),
         ("rtol", "estimate"),
@@ -106,10 +108,10 @@ def draw(result: harness.Result, figure: Any) -> None:
         for flagged, colour, legend in ((False, "C0", "no warning"), (True, "C1", "warned")):
             chosen = trials["flagged"] == flagged
             axes.loglog(trials[name][chosen], error[chosen], ".", ms=4, color=colour, label=legend)
-        ends = np.percentile(trials[name][np.isfinite(trials[name])], (0, 100))
+        ends = np.percentile(trials[name][~np.isnan(trials[name])], (0, 100))
         axes.loglog(ends, 2 * ends, "k--", lw=1, label=f"2 × {name}")
-        axes.set(xlabel=label, ylabel="true relative error")
-        axes.legend(loc="lower right")
+        axes.set(xlabel=label, ylim=(1e-17, 1e5), ylabel="true relative error")
+        axes.legend(loc="upper left", ncols=3)
 
 
 def main(argv: list[str] | None = None) -> int:
