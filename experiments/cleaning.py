@@ -17,6 +17,7 @@ if not __package__:
 
 import xpdiff as xd
 from experiments import _harness as harness
+from experiments._curves import draw_race
 from xpdiff import terms
 
 CLASSES, WRONG, RIDGE, START, FOLDS = 10, 0.3, 1.0, 0.5, 5
@@ -154,11 +155,7 @@ def draw(result: harness.Result, figure: Any) -> None:
     middle.set(title="The weights from tune", xlabel="weight", ylabel="rows", axisbelow=True)
     middle.legend()
 
-    right.semilogx(*methods["tune"][0]["curve"].T, ".-", label="tune", zorder=3)
-    for adam in methods.get("Adam", [])[:1]:
-        seconds, loss = adam["curve"].T
-        right.plot(seconds, loss, "C1.-", label="Adam")
-        right.plot(seconds + adam["compilation"], loss, "C1--", label="Adam, with\ncompilation")
+    draw_race(right, methods["tune"][0], next(iter(methods.get("Adam", [])), None))
     right.set(title="The first split", xlabel="seconds", ylabel="validation loss")
     right.legend(loc=(0.3, 0.66))
 

@@ -15,6 +15,7 @@ if not __package__:
 
 import xpdiff as xd
 from experiments import _harness as harness
+from experiments._curves import draw_race
 from xpdiff import terms
 
 NOISE, EPS, START = 0.1, 0.01, 0.2
@@ -107,11 +108,7 @@ def draw(result: harness.Result, figure: Any) -> None:
     weights.set_title("The weight map")
     weights.set_axis_off()
 
-    race.semilogx(*methods["tune"]["curve"].T, ".-", label="tune", zorder=3)
-    if adam := methods.get("Adam"):
-        seconds, loss = adam["curve"].T
-        race.plot(seconds, loss, "C1.-", label="Adam")
-        race.plot(seconds + adam["compilation"], loss, "C1--", label="Adam, with\ncompilation")
+    draw_race(race, methods["tune"], methods.get("Adam"))
     race.set(title="Tuning one weight", xlabel="seconds", ylabel="loss")
     race.legend(loc=(0.4, 0.68))
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from xpdiff._api.backends import to_backend
-from xpdiff._api.binding import Bound, check_term, infer_shape, take_u
+from xpdiff._api.binding import Bound, agree_on, check_term, take_u
 from xpdiff._api.call import Call, RunOptions, check_options
 from xpdiff._api.seeds import zeros_like_u
 from xpdiff._base.arrays import Array, Arrays, Shape, Space
@@ -19,7 +19,6 @@ from xpdiff._sweeps.questions import Forward, Reverse
 from xpdiff.solvers._first_order import FirstOrder
 from xpdiff.terms._callables import UserObjective
 from xpdiff.terms._function import _FunctionTerm
-from xpdiff.terms._labels import merge_classes
 from xpdiff.terms._term import Binding, Term
 
 # Positions in a layer's inputs.
@@ -83,16 +82,9 @@ class Layer:
 
     def shape(self, inputs: Sequence[Array]) -> Shape:
         """The shape of x. Unlike a run, this reads no values."""
-        leaves, x0 = list(self.problem._leaves()), self._x0(inputs)
-        binding = Binding(
-            Space.of(inputs[0]),
-            dict(zip(self.names, inputs, strict=False)),
-            wanted=(),
-            bare=self._bare,
-            intercept=any(leaf._intercept for leaf in leaves),
-            classes=merge_classes(leaf._labels() for leaf in leaves),
-        )
-        return infer_shape(self.problem, binding, None if x0 is None else Input("x0", x0))
+        u, x0 = dict(zip(self.names, inputs, strict=False)), self._x0(inputs)
+        start = None if x0 is None else Input("x0", x0)
+        return agree_on(self.problem, Space.of(inputs[0]), u, self._bare, start).shape
 
     def wanted(self, moves: Iterable[bool]) -> Wanted:
         """The parameters among the inputs that move. A minimiser does not move with x0."""

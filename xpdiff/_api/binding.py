@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Arrays, Shape, to_host
+from xpdiff._base.arrays import Array, Arrays, Shape, Space, to_host
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import Input, common_space, is_operator, is_sparse, take_array
 from xpdiff._base.objective import Objective
@@ -43,17 +43,14 @@ class Bound:
         constants = [a for a in whole._arguments() if isinstance(a, Input)]
         self._inputs = [*constants, *values.values(), *filter(None, [start])]
         self.space = space = common_space(self._inputs)
+        wanted = _wanted(wrt, list(values))
         with space.active():
-            binding = Binding(
-                space,
-                {name: space.asarray(value.array) for name, value in values.items()},
-                _wanted(wrt, list(values)),
-                bare,
-                any(leaf._intercept for leaf in problem._leaves()),
-                merge_classes(leaf._labels() for leaf in problem._leaves()),
+            arrays = {name: space.asarray(value.array) for name, value in values.items()}
+            self.binding = binding = replace(
+                agree_on(problem, space, arrays, bare, start),
+                wanted=wanted,
                 repeatable=isinstance(mode, Exact),
             )
-            self.binding = binding = replace(binding, shape=infer_shape(problem, binding, start))
             self.x0 = space.zeros(binding.shape)
             if start:
                 self.x0 = self.x0 + space.asarray(start.array)
@@ -149,7 +146,17 @@ def _wanted(wrt: str | Iterable[str] | None, names: list[str]) -> tuple[str, ...
     return tuple(name for name in names if name in chosen)
 
 
-def infer_shape(problem: Term, binding: Binding, start: Input | None) -> Shape:
+def agree_on(problem: Term, space: Space, u: Arrays, bare: bool, start: Input | None) -> Binding:
+    """The intercept, classes and shape of x that the terms share. It reads no array's values."""
+    leaves = list(problem._leaves())
+    intercept = any(leaf._intercept for leaf in leaves)
+    binding = Binding(
+        space, u, (), bare, intercept, merge_classes(leaf._labels() for leaf in leaves)
+    )
+    return replace(binding, shape=_infer_shape(problem, binding, start))
+
+
+def _infer_shape(problem: Term, binding: Binding, start: Input | None) -> Shape:
     if start and start.shape:
         return start.shape
     shapes = [leaf._shape(binding) for leaf in problem._leaves()]

@@ -12,6 +12,8 @@ import numpy as np
 Array: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 Arrays: TypeAlias = dict[str, Array]
+# A first-order solver's newest iterates, newest first: (x_k,) or (x_k, x_{k-1}).
+State: TypeAlias = tuple[Array, ...]
 Operator: TypeAlias = Callable[[Array], Array]
 
 _SERIAL_DOT = 8192

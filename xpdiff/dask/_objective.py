@@ -13,7 +13,7 @@ from xpdiff._base.preconditioners import Preconditioner, invert_matrix
 from xpdiff._base.support import Support
 from xpdiff.dask._cluster import Shards
 from xpdiff.dask._shard import Summary, View
-from xpdiff.terms._linear import MOST_SKETCH_COLUMNS, SKETCH_ROWS_PER_COLUMN
+from xpdiff.terms._linear import MOST_SKETCH_COLUMNS, sketch_stride
 
 
 class ShardedObjective(Objective):
@@ -75,7 +75,7 @@ class _ShardedPoint(Linearisation):
         space, size = objective.space, objective.size
         if not data.is_dense or size > min(data.rows, MOST_SKETCH_COLUMNS):
             return None
-        stride = max(1, data.rows // (SKETCH_ROWS_PER_COLUMN * objective.shape[0]))
+        stride = sketch_stride(data.rows, objective.shape[0])
         sketch = stride * self._total(size**2, "sketch", stride=stride)
         inverse = invert_matrix(space, sketch + space.eye(size) * space.flat(others()))
         # The chosen rows, scaled up, have at most `stride` times the curvature of all rows.

@@ -11,14 +11,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Operator, as_operator
+from xpdiff._base.arrays import Array, Operator, State, as_operator
 from xpdiff._base.inputs import take_number
 from xpdiff._base.objective import Linearisation, Objective
 from xpdiff.solvers._solver import LinearMethod, Solver
 from xpdiff.solvers._spectrum import Spectrum, bind_preconditioner, find_spectrum
-
-# The newest iterates, newest first.
-State = tuple[Array, ...]
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
-from xpdiff._base.arrays import Array, Operator
-from xpdiff.solvers._first_order import FirstOrder, Rule, State
+from xpdiff._base.arrays import Array, Operator, State
+from xpdiff.solvers._first_order import FirstOrder, Rule
 from xpdiff.solvers._spectrum import Spectrum
 
 

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
+from xpdiff._base.arrays import State
 from xpdiff._base.combined import blend
 from xpdiff._base.errors import SolveError
 from xpdiff._base.objective import Linearisation
-from xpdiff.solvers._first_order import FirstOrder, Rule, State
+from xpdiff.solvers._first_order import FirstOrder, Rule
 from xpdiff.solvers._newton import Newton, non_finite_message
 from xpdiff.solvers._spectrum import Spectrum, bind_preconditioner, find_spectrum, local_spectrum
 

@@ -10,9 +10,10 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from math import comb
 
+from xpdiff._base.arrays import State
 from xpdiff._base.inputs import check_count
 from xpdiff.tapes._capacity import check_fits
-from xpdiff.tapes._tape import Recording, State, Tape, Trajectory
+from xpdiff.tapes._tape import Recording, Tape, Trajectory
 
 ALTERNATIVES = "Keep fewer states, or pass Exact(tape=tapes.HDF5(path)) to keep them on disk."
 

@@ -8,13 +8,14 @@ from dataclasses import KW_ONLY, dataclass
 from itertools import chain, islice, repeat
 from pathlib import Path
 
+from xpdiff._base.arrays import State
 from xpdiff._base.errors import InputError, InputTypeError, TapeError
 from xpdiff._base.inputs import check_count
 from xpdiff.tapes._capacity import iterate_bytes
 from xpdiff.tapes._folder import Folder, claim
 from xpdiff.tapes._format import Header
 from xpdiff.tapes._spool import Spool
-from xpdiff.tapes._tape import Recording, Settings, State, Tape, Trajectory
+from xpdiff.tapes._tape import Recording, Settings, Tape, Trajectory
 
 SEGMENT_BYTES = 2**24
 # Short iterates cost more in array headers than in numbers, so their count is capped too.

@@ -5,10 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
-from xpdiff._base.arrays import Array, Space
+from xpdiff._base.arrays import Array, Space, State
 
-# The newest iterates, newest first: (x_k,) or (x_k, x_{k-1}). At the start all of them are x_0.
-State = tuple[Array, ...]
 Settings = Mapping[str, float]
 
 
@@ -17,7 +15,7 @@ class Trajectory:
     """A solver's run, as much of it as a tape needs to record or recompute it.
 
     Attributes:
-        start: The state after no steps.
+        start: The state after no steps, in which every iterate is x_0.
         step: Maps a state to the next; the same state always gives the same bits.
         observe: To be called with (k, x_k) when step k is first taken, and not on a replay.
         settings: The step size and momentum in use.

@@ -22,8 +22,13 @@ from xpdiff.terms._param import Coefficient, take_argument, take_weight
 from xpdiff.terms._term import Binding, Term
 
 MOST_SKETCH_COLUMNS = 2000
-SKETCH_ROWS_PER_COLUMN = 16
+_SKETCH_ROWS_PER_COLUMN = 16
 _MOST_SINGLE_CONDITION = 1e5
+
+
+def sketch_stride(rows: int, columns: int) -> int:
+    """A preconditioner's Hessian is estimated from one row in this many."""
+    return max(1, rows // (_SKETCH_ROWS_PER_COLUMN * columns))
 
 
 class LinearLoss(Term):
@@ -136,7 +141,7 @@ class LinearObjective(Objective):
         matrix = self.matrix
         if not matrix.is_dense or matrix.columns > min(matrix.rows, MOST_SKETCH_COLUMNS):
             return None
-        stride = max(1, matrix.rows // (SKETCH_ROWS_PER_COLUMN * matrix.columns))
+        stride = sketch_stride(matrix.rows, matrix.columns)
         space, rest = self.space, self.space.eye(matrix.columns) * shift()
         # The chosen rows, scaled up, have at most `stride` times the curvature of all rows.
         floor = 1 / stride

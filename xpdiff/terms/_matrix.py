@@ -101,7 +101,7 @@ class DenseMatrix(Matrix):
 
     def sandwich(self, weights: Array, v: Array) -> Array:
         if self._pairs is None:
-            return self.transpose(weights * self.apply(v))
+            return super().sandwich(weights, v)
         return v @ (self._pairs @ weights).reshape(self.columns, -1)
 
     @lazy

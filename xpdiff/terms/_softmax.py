@@ -78,19 +78,12 @@ class _SoftmaxObjective(LinearObjective):
 
     def __init__(self, term: Softmax, binding: Binding) -> None:
         super().__init__(term, binding)
-        self.has_intercept = binding.intercept
         matrix = self.matrix
         self.scores = lambda x: matrix.apply(x.mT)
         self.back = lambda scores: matrix.transpose(scores).mT
 
     def at_scores(self, x: Array, z: Array) -> LinearPoint:
         return _SoftmaxPoint(self, x, z)
-
-    @lazy
-    def centring(self) -> float:
-        """The curvature along the intercepts' sum: about that of one intercept at the start."""
-        total = float(self.space.xp.sum(self.weigh(self.space.ones((self.matrix.rows,)))))
-        return total / self.shape[1] if self.has_intercept else 0.0
 
 
 class _SoftmaxPoint(LinearPoint):
@@ -176,7 +169,9 @@ class _CentreIntercepts(Objective):
 
     def __init__(self, loss: _SoftmaxObjective) -> None:
         super().__init__(loss.space, loss.shape)
-        self.strength = loss.centring
+        # About the curvature of one intercept at the start.
+        weights = loss.weigh(loss.space.ones((loss.matrix.rows,)))
+        self.strength = float(loss.space.xp.sum(weights)) / loss.shape[1]
         last = loss.space.eye(loss.shape[0], range(loss.shape[0] - 1, loss.shape[0]))
         self.mask = last.T * loss.space.ones(loss.shape)
 
