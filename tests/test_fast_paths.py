@@ -49,7 +49,7 @@ def test_single_precision_is_used_only_where_safe_and_costs_no_accuracy(
     f = RidgeLogistic(scale * f.A, f.b, 1e-4 * scale**2 * f.u)
     objective, r = Bound(f.problem, f.u).objective, np.ones(120)
     with objective.space.active():
-        assert objective.at(0 * r).preconditioner(lambda: 0 * r).allows_rough == is_single
+        assert objective.at(0 * r).preconditioner(lambda: 0 * r, False).allows_rough == is_single
     rtol = 1e-11 if closeness == 1 else 1e-6
     assert (
         relative_error(

@@ -22,6 +22,7 @@ class SumObjective(Objective):
         self.convexity = left.convexity + right.convexity
         self.width = max(left.width, right.width)
         self.missing = left.missing | right.missing
+        self.is_diagonal = left.is_diagonal and right.is_diagonal
         self.prox = (
             left.prox.plus(right.prox) if left.prox and right.prox else left.prox or right.prox
         )
@@ -97,10 +98,13 @@ class _SumPoint(Linearisation):
     def diagonal(self) -> Array:
         return self.left.diagonal() + self.right.diagonal()
 
-    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
-        left, right = self.left, self.right
-        found = left.preconditioner(lambda: others() + right.diagonal())
-        return found or right.preconditioner(lambda: others() + left.diagonal())
+    def preconditioner(self, others: Callable[[], Array], thorough: bool) -> Preconditioner | None:
+        def led_by(main: Linearisation, other: Linearisation) -> Preconditioner | None:
+            found = main.preconditioner(lambda: others() + other.diagonal(), thorough)
+            # A Hessian can be flat where its diagonal is not, which voids the bound.
+            return replace(found, floor=0.0) if found and not other.objective.is_diagonal else found
+
+        return led_by(self.left, self.right) or led_by(self.right, self.left)
 
     def hessian(self) -> Array:
         return self.left.hessian() + self.right.hessian()
@@ -113,6 +117,7 @@ class ScaledObjective(Objective):
         self.varies, self.width, self.missing = inner.varies, inner.width, inner.missing
         self.convexity = factor * inner.convexity if factor else 0.0
         self.prox = inner.prox and inner.prox.scaled(factor)
+        self.is_diagonal = inner.is_diagonal
 
     @property
     def penalty_floor(self) -> float:
@@ -173,9 +178,9 @@ class _ScaledPoint(Linearisation):
     def diagonal(self) -> Array:
         return self.factor * self.inner.diagonal()
 
-    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
+    def preconditioner(self, others: Callable[[], Array], thorough: bool) -> Preconditioner | None:
         factor = self.factor
-        inner = self.inner.preconditioner(lambda: others() / factor) if factor else None
+        inner = self.inner.preconditioner(lambda: others() / factor, thorough) if factor else None
         if inner is None:
             return None
         return replace(inner, apply=lambda v: inner.apply(v) / factor)

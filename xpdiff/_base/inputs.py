@@ -155,8 +155,9 @@ def _check_finite(name: str, array: Array, allow_infinite: bool) -> None:
     xp = namespace(array)
     with np.errstate(all="ignore"):
         # One pass with no temporary settles nearly every case.
-        is_flat = xp is np and array.flags.forc
-        total = np.vdot(flat := array.ravel("K"), flat) if is_flat else xp.sum(array)
+        # A dot product is faster, but wakes BLAS's threads, which only a dense matrix will use.
+        is_dense = xp is np and array.ndim == 2 and array.flags.forc and array.size > 2**20
+        total = np.vdot(flat := array.ravel("K"), flat) if is_dense else xp.sum(array)
         if not is_traced(total) and math.isfinite(float(total)):
             return
     host = to_host(array)

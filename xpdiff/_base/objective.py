@@ -132,8 +132,11 @@ class Linearisation(ABC):
         """The Hessian's diagonal, or a non-negative stand-in of the same scale."""
         return estimate_diagonal(self.objective.space, self.hvp, self.objective.shape)
 
-    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
-        """Roughly invert H + diag(others()), if the term can do better than its diagonal."""
+    def preconditioner(self, others: Callable[[], Array], thorough: bool) -> Preconditioner | None:
+        """Roughly invert H + diag(others()), if the term can do better than its diagonal.
+
+        A `thorough` one is likely to serve the rest of the run, so it may cost more.
+        """
         return None
 
     def hessian(self) -> Array:

@@ -8,6 +8,8 @@ from xpdiff._base.arrays import Array, Operator, Shape, Space, as_operator
 
 Defect: TypeAlias = Literal["singular", "indefinite"]
 
+_MOST_UNSPLIT_ROWS = 64
+
 
 @dataclass(frozen=True)
 class Preconditioner:
@@ -19,6 +21,7 @@ class Preconditioner:
         condition: By how much M amplifies round-off, beyond rescaling each coordinate.
         defect: What kept the matrix behind M from being positive definite.
         allows_rough: Whether H is so well conditioned that CG may use `rough_hvp`.
+        is_draft: Whether a thorough one, built near x*, would repay its cost.
     """
 
     apply: Operator
@@ -26,6 +29,7 @@ class Preconditioner:
     condition: float = 1.0
     defect: Defect | None = None
     allows_rough: bool = False
+    is_draft: bool = False
 
 
 def invert_diagonal(space: Space, diagonal: Array, convexity: float) -> Preconditioner:
@@ -34,6 +38,36 @@ def invert_diagonal(space: Space, diagonal: Array, convexity: float) -> Precondi
     inverse = 1 / diagonal
     floor = max(convexity, 0.0) / float(space.xp.max(diagonal))
     return Preconditioner(lambda v: inverse * v, floor)
+
+
+def invert_low_rank(space: Space, factor: Array, diagonal: Array, rest: Array) -> Preconditioner:
+    """Invert Fᵀ F + diag(diagonal + rest) by Woodbury's formula, for H ⪰ Fᵀ F + diag(rest)."""
+    xp, (rank, size) = space.xp, factor.shape
+    inverse = 1 / positive(space, diagonal + rest)
+    scaled = factor * xp.sqrt(inverse)
+    condition = 1 + (space.norm(scaled @ scaled.T) if rank > 1 else space.norm(scaled) ** 2)
+    if not condition < math.inf:
+        return Preconditioner(lambda v: inverse * v, condition=math.inf, defect="singular")
+    root = whiten(space, scaled, 1.0) * xp.sqrt(inverse)
+
+    def apply(v: Array) -> Array:
+        rows = xp.reshape(v, (-1, size))
+        if rank == 1 == rows.shape[0]:
+            # `@` would wake BLAS's threads, which then spin on the cores that products need.
+            return inverse * v - xp.reshape(space.inner(rows, root) * root, v.shape)
+        return inverse * v - xp.reshape((rows @ root.T) @ root, v.shape)
+
+    return Preconditioner(apply, max(0.0, float(xp.min(rest * inverse))), condition)
+
+
+def whiten(space: Space, rows: Array, damping: float = 0.0) -> Array:
+    """W = L⁻¹ rows, where L Lᵀ = rows rowsᵀ + damping. Round-off cannot take ‖W‖ above 1."""
+    squares = space.norm(rows) ** 2
+    damping = damping + 30 * space.eps * squares or 1.0
+    if rows.shape[0] == 1:
+        return rows / math.sqrt(squares + damping)
+    root = _inverse_cholesky(space, rows @ rows.T + damping * space.eye(rows.shape[0]))
+    return math.nan * rows if root is None else root @ rows
 
 
 def invert_matrix(space: Space, matrix: Array) -> Preconditioner:
@@ -55,9 +89,21 @@ def invert_matrix(space: Space, matrix: Array) -> Preconditioner:
 def _inverse_cholesky(space: Space, matrix: Array) -> Array | None:
     try:
         # JAX and CuPy return NaN where the other libraries raise.
-        return space.xp.linalg.inv(space.xp.linalg.cholesky(matrix))
+        return _invert_lower(space, space.xp.linalg.cholesky(matrix))
     except (ValueError, RuntimeError):
         return None
+
+
+def _invert_lower(space: Space, lower: Array) -> Array:
+    """By halves, because `inv` cannot know of the zeros, and takes several times as long."""
+    xp, size = space.xp, lower.shape[0]
+    if size <= _MOST_UNSPLIT_ROWS:
+        return xp.linalg.inv(lower)
+    half = size // 2
+    first = _invert_lower(space, lower[:half, :half])
+    last = _invert_lower(space, lower[half:, half:])
+    top = xp.concat([first, space.zeros((half, size - half))], axis=1)
+    return xp.concat([top, xp.concat([-last @ (lower[half:, :half] @ first), last], axis=1)])
 
 
 def _inverse_root(space: Space, matrix: Array) -> tuple[Array, float, Defect | None]:

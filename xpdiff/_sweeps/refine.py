@@ -187,7 +187,7 @@ class _Refinement:
             # x hardly moved, so `change` says nothing of how much its last bits matter.
             noise += self.round_off.blur(better)
         if not noise <= 1e-3 * goal:
-            noise = 2 * self.round_off.spread(better)
+            noise = 2 * self.round_off.spread(better, (goal - change) / 2)
         if change + noise <= goal and magnitude:
             return self._finish(guess, better, change + noise, "converged")
         if noise >= max(0.5 * goal, change):

@@ -10,6 +10,7 @@ from xpdiff._sweeps.job import Guess, distance, size
 from xpdiff.solvers._inverse import InverseHessian
 
 _SAMPLES = 5
+_RISK = 1e-3
 
 
 class RoundOff:
@@ -24,8 +25,11 @@ class RoundOff:
         self._objective, self._space = objective, objective.space
         self._inverse, self._answer = inverse, answer
 
-    def spread(self, guess: Guess) -> float:
-        """How far apart results land when x and w are nudged and then corrected."""
+    def spread(self, guess: Guess, harmless: float = 0.0) -> float:
+        """How far apart results land when x and w are nudged and then corrected.
+
+        Sampling ends early once it is all but certain that the spread is under `harmless`.
+        """
         space, at = self._space, self._objective.at
         spread = space.eps * size(space, guess.value)
         for seed in range(_SAMPLES):
@@ -38,6 +42,9 @@ class RoundOff:
             if guess.w is not None:
                 nudged = replace(guess, w=self._nudge(guess.w, 4, seed))
             spread = max(spread, distance(space, self._answer(point, nudged).value, guess.value))
+            # One sample falls under a share s of the true spread with a chance below s.
+            if spread < harmless * _RISK ** (1 / (seed + 1)):
+                break
         return spread
 
     def _nudge(self, array: Array, ulps: float, seed: int) -> Array:

@@ -9,11 +9,11 @@ import numpy as np
 from xpdiff._base.arrays import Array, Space, to_host
 from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Line, Linearisation, Objective
-from xpdiff._base.preconditioners import Preconditioner, invert_matrix
+from xpdiff._base.preconditioners import Preconditioner
 from xpdiff._base.support import Support
 from xpdiff.dask._cluster import Shards
 from xpdiff.dask._shard import Summary, View
-from xpdiff.terms._linear import MOST_SKETCH_COLUMNS, sketch_stride
+from xpdiff.terms._sketch import invert_row_sketch, sketch_stride, suits_row_sketch
 
 
 class ShardedObjective(Objective):
@@ -69,17 +69,18 @@ class _ShardedPoint(Linearisation):
 
         return line
 
-    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
+    def preconditioner(self, others: Callable[[], Array], thorough: bool) -> Preconditioner | None:
         """Invert the Hessian of a share of each shard's rows."""
         objective, data = self.objective, self.objective.data
         space, size = objective.space, objective.size
-        if not data.is_dense or size > min(data.rows, MOST_SKETCH_COLUMNS):
+        if not data.is_dense or not suits_row_sketch(data.rows, size):
             return None
-        stride = sketch_stride(data.rows, objective.shape[0])
+        stride = sketch_stride(
+            data.rows, objective.shape[0], thorough and size == objective.shape[0]
+        )
         sketch = stride * self._total(size**2, "sketch", stride=stride)
-        inverse = invert_matrix(space, sketch + space.eye(size) * space.flat(others()))
-        # The chosen rows, scaled up, have at most `stride` times the curvature of all rows.
-        return None if inverse.defect else replace(inverse, floor=1 / stride)
+        inverse = invert_row_sketch(space, sketch, space.flat(others()), stride)
+        return None if inverse.defect else inverse
 
     @lazy
     def _value(self) -> Array:

@@ -36,6 +36,8 @@ class InverseHessian:
         self.steps = 0
         self.gave_up = False
         self._reached = 1.0
+        self._is_settled = False
+        self._trusts_rough = True
         self.forget()
 
     def forget(self) -> None:
@@ -43,6 +45,13 @@ class InverseHessian:
         self._preconditioner: Preconditioner | None = None
         self._lowest, self._highest = math.inf, 0.0
         self._probed = False
+
+    def settle(self, is_settled: bool) -> None:
+        """Say whether the Hessian should change little from now on, so that a draft must go."""
+        draft = self._preconditioner and self._preconditioner.is_draft
+        if is_settled and draft and not self._is_settled:
+            self.forget()
+        self._is_settled = is_settled
 
     def preconditioner(self, point: Linearisation) -> Preconditioner:
         if point is not self._point:
@@ -58,7 +67,7 @@ class InverseHessian:
         space, objective = self._space, self._objective
         if self.is_direct:
             return invert_matrix(space, point.hessian())
-        supplied = point.preconditioner(lambda: space.zeros(objective.shape))
+        supplied = point.preconditioner(lambda: space.zeros(objective.shape), self._is_settled)
         return supplied or invert_diagonal(space, point.diagonal(), objective.convexity)
 
     @property
@@ -82,7 +91,8 @@ class InverseHessian:
         if self.is_direct:
             self.steps += 1
             return preconditioner.apply(rhs)
-        if preconditioner.allows_rough and reduction < _ROUGH_REACH:
+        is_rough = self._may_be_rough(preconditioner, careful)
+        if is_rough and reduction < _ROUGH_REACH:
             # Rough products carry a few digits at a time, and exact residuals join them.
             first = max(_ROUGH_REACH, math.sqrt(reduction))
             w = self.solve(point, rhs, first, most_steps=most_steps)
@@ -92,7 +102,7 @@ class InverseHessian:
             return w + self.solve(
                 point, rhs - point.hvp(w), min(rest, 0.5), careful=careful, most_steps=most_steps
             )
-        product = point.rough_hvp if preconditioner.allows_rough else point.hvp
+        product = point.rough_hvp if is_rough else point.hvp
         size = self._objective.size
         # Past this many products, forming the Hessian would have been cheaper.
         affordable = (
@@ -107,12 +117,22 @@ class InverseHessian:
             cg.step()
         self.steps, self._reached = self.steps + cg.steps, cg.reduction
         self._lowest, self._highest = cg.lowest, max(self._highest, cg.highest)
+        if is_rough and cg.defect:
+            # It may be no more than the products' round-off.
+            self._trusts_rough, self._lowest = False, math.inf
+        if is_rough and not self._may_be_rough(preconditioner, careful):
+            return self.solve(point, rhs, reduction, careful=careful, most_steps=most_steps)
         self.defect = self.defect or cg.defect
         if self._may_turn_direct and (cg.defect or cg.steps >= affordable):
             self.is_direct = True
             self.forget()
             return self.solve(point, rhs, reduction)
         return cg.solution
+
+    def _may_be_rough(self, preconditioner: Preconditioner, careful: bool) -> bool:
+        """Round-off reaches a step's energy by √condition, but its length by the condition."""
+        most = 1e6 if careful else 1e8
+        return preconditioner.allows_rough and self._trusts_rough and self.condition < most
 
     def _is_solved(self, cg: ConjugateGradients, reduction: float, careful: bool) -> bool:
         if cg.reduction > max(reduction, self._space.eps):

@@ -80,6 +80,7 @@ class Newton(Stepper):
         is_steered = model is not start
         if not trusted or length > (1e-5 if is_steered else 0.1) * size:
             self.inverse.forget()
+        self.inverse.settle(trusted)
         if not trusted:
             self._watch_for_escape(start, direction)
         if 0 < size < math.sqrt(space.eps) * self._start_size:

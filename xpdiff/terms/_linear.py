@@ -5,7 +5,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
 from xpdiff._base.arrays import Array, Arrays, Operator, Shape, add_by_name
@@ -13,22 +12,14 @@ from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import take_matrix
 from xpdiff._base.lazy import lazy
 from xpdiff._base.objective import Line, Linearisation, Objective
-from xpdiff._base.preconditioners import Preconditioner, invert_matrix
+from xpdiff._base.preconditioners import Preconditioner
 from xpdiff._base.support import Support
 from xpdiff.terms._fast import switch
 from xpdiff.terms._matrix import Matrix
 from xpdiff.terms._operators import bind_matrix
 from xpdiff.terms._param import Coefficient, take_argument, take_weight
+from xpdiff.terms._sketch import Sketcher
 from xpdiff.terms._term import Binding, Term
-
-MOST_SKETCH_COLUMNS = 2000
-_SKETCH_ROWS_PER_COLUMN = 16
-_MOST_SINGLE_CONDITION = 1e5
-
-
-def sketch_stride(rows: int, columns: int) -> int:
-    """A preconditioner's Hessian is estimated from one row in this many."""
-    return max(1, rows // (_SKETCH_ROWS_PER_COLUMN * columns))
 
 
 class LinearLoss(Term):
@@ -104,9 +95,7 @@ class LinearObjective(Objective):
     def _use(self, matrix: Matrix) -> None:
         self.matrix = matrix
         self.width = max(self.size, self.size // self.shape[0] * matrix.rows)
-        # A in float32, from the first sketch on, for as long as the conditioning allows.
-        self.single: Matrix | None = None
-        self._has_tried_single = False
+        self.sketcher = Sketcher(matrix)
         # To the samples' scores and back. `Softmax` has more than one score a sample.
         self.scores: Operator = self.matrix.apply
         self.back: Operator = self.matrix.transpose
@@ -135,26 +124,6 @@ class LinearObjective(Objective):
             return 0.0, high
         least, largest = self.matrix.gram_spectrum(self.weigh(self.space.ones((self.matrix.rows,))))
         return low * least, high * largest
-
-    def sketch(self, curvature: Array, shift: Callable[[], Array]) -> Preconditioner | None:
-        """Invert Aᵀ diag(curvature) A + diag(shift()), estimated from a share of the rows."""
-        matrix = self.matrix
-        if not matrix.is_dense or matrix.columns > min(matrix.rows, MOST_SKETCH_COLUMNS):
-            return None
-        stride = sketch_stride(matrix.rows, matrix.columns)
-        space, rest = self.space, self.space.eye(matrix.columns) * shift()
-        # The chosen rows, scaled up, have at most `stride` times the curvature of all rows.
-        floor = 1 / stride
-        if not self._has_tried_single:
-            self.single, self._has_tried_single = matrix.in_single_precision(), True
-        if single := self.single:
-            gram = space.asarray(single.gram(single.space.asarray(curvature), stride))
-            inverse = invert_matrix(space, gram + rest)
-            if 1e-12 < space.norm(gram) < 1e18 and inverse.condition < _MOST_SINGLE_CONDITION:
-                return replace(inverse, floor=floor, allows_rough=True)
-            self.single = None
-        inverse = invert_matrix(space, matrix.gram(curvature, stride) + rest)
-        return None if inverse.defect else replace(inverse, floor=floor)
 
 
 class LinearPoint(Linearisation):
@@ -198,7 +167,7 @@ class LinearPoint(Linearisation):
             return objective.matrix.sandwich(self.curvature, v)
 
     def rough_hvp(self, v: Array) -> Array:
-        objective, single = self.objective, self.objective.single
+        objective, single = self.objective, self.objective.sketcher.single
         if single is None:
             return self.hvp(v)
         return objective.space.asarray(self.single_product(single, single.space.asarray(v)))
@@ -243,8 +212,8 @@ class LinearPoint(Linearisation):
     def diagonal(self) -> Array:
         return self.objective.matrix.column_squares(self.curvature)
 
-    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
-        return self.objective.sketch(self.curvature, others)
+    def preconditioner(self, others: Callable[[], Array], thorough: bool) -> Preconditioner | None:
+        return self.objective.sketcher.invert(self.curvature, others, thorough)
 
     def hessian(self) -> Array:
         return self.objective.matrix.gram(self.curvature)

@@ -20,6 +20,8 @@ class Matrix(ABC):
 
     # Whether `gram` reads A only once, and can skip rows.
     is_dense = False
+    # Whether A's entries are at hand, as an operator's are not.
+    is_stored = True
     # Whether `with_kernels` would gain much.
     suits_kernels = False
 
@@ -169,7 +171,7 @@ class WithIntercept(Matrix):
 
     def __init__(self, inner: Matrix) -> None:
         super().__init__(inner.space, inner.rows, inner.columns + 1)
-        self.inner, self.is_dense = inner, inner.is_dense
+        self.inner, self.is_dense, self.is_stored = inner, inner.is_dense, inner.is_stored
 
     def apply(self, v: Array) -> Array:
         return self.inner.apply(v[..., :-1]) + v[..., -1:]

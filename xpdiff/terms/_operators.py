@@ -23,6 +23,8 @@ def bind_matrix(space: Space, given: Input, intercept: bool = False) -> Matrix:
 class OperatorMatrix(Matrix):
     """An object with `matvec`, `rmatvec` and `shape`."""
 
+    is_stored = False
+
     def __init__(self, space: Space, given: Input) -> None:
         super().__init__(space, *map(int, given.shape))
         self.operator = given.array

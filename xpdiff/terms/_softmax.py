@@ -137,13 +137,16 @@ class _SoftmaxPoint(LinearPoint):
         blocks = xp.stack([xp.stack(row, axis=-1) for row in rows], axis=1)
         return xp.reshape(blocks, (objective.size, objective.size))
 
-    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
+    def preconditioner(self, others: Callable[[], Array], thorough: bool) -> Preconditioner | None:
         """One matrix over the features, shared by all classes."""
         objective = self.objective
         xp, classes = objective.space.xp, objective.shape[1]
         rest = xp.mean(others(), axis=1)
-        shared = objective.sketch(xp.sum(self.variances, axis=0) / (classes - 1), lambda: rest)
-        if shared is None or not float(xp.min(rest)) > 0:
+        if not float(xp.min(rest)) > 0:
+            return None
+        curvature = xp.sum(self.variances, axis=0) / (classes - 1)
+        shared = objective.sketcher.invert(curvature, lambda: rest, thorough)
+        if shared is None:
             return None
         # The loss has no curvature along a shift of all classes alike; only the others have.
         shift_inverse = 1 / rest[:, None]

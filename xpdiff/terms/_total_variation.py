@@ -241,7 +241,7 @@ class _CompiledTVPoint(_TVPoint):
     def diagonal(self) -> Array:
         return self.kernels.diagonal(self.edges, self.columns).reshape(self.x.shape)
 
-    def preconditioner(self, others: Callable[[], Array]) -> Preconditioner | None:
+    def preconditioner(self, others: Callable[[], Array], thorough: bool) -> Preconditioner | None:
         """A polynomial in H. Its steps cost a tenth of those of the CG around it."""
         shift = others()
         diagonal = (self.diagonal() + shift).ravel()
