@@ -40,6 +40,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--workloads", choices=WORKLOADS, nargs="+", default=DEFAULT_WORKLOADS)
     add("--contenders", choices=CONTENDERS, nargs="+", default=CONTENDERS, help="default: all")
     add("--size", type=number_from(0.001), default=1.0, help="factor on the data (default: 1)")
+    add("--rounds", type=int, choices=range(1, 10), default=3, help="turns of each (default: 3)")
     add("--warm-up", default=3.0, help="calls before the timed ones (default: 3)", **seconds)
     add("--duration", default=2.0, help="timed calls, at least one (default: 2)", **seconds)
     return parser.parse_args(argv)
@@ -63,10 +64,11 @@ def measure(arguments: argparse.Namespace) -> harness.Result:
     arrays, versions = {}, harness.library_versions()
     for name, contenders in line_ups.items():
         heat = Heat(name, arguments.seed, arguments.size)
-        arrays[name] = heat.run(contenders, arguments.warm_up, arguments.duration)
+        arrays[name] = heat.run(contenders, arguments.rounds, arguments.warm_up, arguments.duration)
         versions |= heat.versions
 
-    settings = {key: getattr(arguments, key) for key in ("size", "seed", "warm_up", "duration")}
+    keys = ("size", "seed", "rounds", "warm_up", "duration")
+    settings = {key: getattr(arguments, key) for key in keys}
     settings |= {"machine": platform.machine(), "processors": os.cpu_count()}
     return harness.Result(NAME, settings, arrays, versions=versions)
 

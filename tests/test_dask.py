@@ -135,9 +135,10 @@ def test_a_sketch_keeps_cg_short_on_correlated_columns(loss, classes, trips):
 
 
 def test_a_direct_newton_step_takes_two_round_trips(trips):
-    problem = both(terms.LeastSquares, A, SCORES)[0] + RIDGE
+    # Not least squares, whose second step is all round-off, and may then be searched along.
+    problem = both(terms.Logistic, A, SIGNS)[0] + RIDGE
     counts = []
-    xd.solve(problem, U, steps=2, callback=lambda iterate: counts.append(len(trips)))
+    xd.solve(problem, U, steps=3, callback=lambda iterate: counts.append(len(trips)))
     assert 0 < counts[-1] - counts[-2] <= 2
 
 

@@ -24,7 +24,7 @@ def tiny(name):
 
 def test_a_run_reaches_the_target_and_can_be_redrawn(tmp_path, capsys):
     flags = "--workloads denoise --contenders portable scipy --size 0.01 --warm-up 0 --duration 0"
-    assert race.main([*flags.split(), "--out", str(tmp_path)]) == 0
+    assert race.main([*flags.split(), "--rounds", "2", "--out", str(tmp_path)]) == 0
     tables = capsys.readouterr().out.partition("Wrote")[0]
     assert "× SciPy" in tables
 
@@ -32,7 +32,7 @@ def test_a_run_reaches_the_target_and_can_be_redrawn(tmp_path, capsys):
     assert list(heat["entries"]) == ["portable", "scipy"]
     for entry in heat["entries"].values():
         assert 0 < entry["error"] <= TARGET
-        assert entry["warm"].shape == (1,)
+        assert entry["warm"].shape == (2,)
         assert entry["peak_bytes"] > heat["input_bytes"]
 
     again = tmp_path / "again"

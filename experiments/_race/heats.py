@@ -1,5 +1,6 @@
 """One workload's race: its data, its truth, and a process for each contender in turn."""
 
+import itertools
 import os
 import pickle
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,35 +32,43 @@ class Heat:
         self.truth = self.workload.hypergradient_at(self.data, self.workload.minimiser(self.data))
         self.versions: dict[str, str] = {}
 
-    def run(self, contenders: list[str], warm_up: float, duration: float) -> dict[str, Any]:
+    def run(
+        self, contenders: list[str], rounds: int, warm_up: float, duration: float
+    ) -> dict[str, Any]:
         """The arrays of the result file."""
-        entries = {}
         with tempfile.TemporaryDirectory(prefix="xpdiff-race-") as folder:
             file = Path(folder) / "data"
             save_data(self.data, file)
-            for name in contenders:
-                print(f"{self.name}: {CONTENDERS[name].label}", file=sys.stderr)
-                job = (name, self.name, file)
-                tolerances = Tolerances(TARGET, None)
-                if CONTENDERS[name].is_peer:
-                    tolerances = _in_new_process(Search(*job, self.truth))
-                timing = Timing(*job, tolerances, warm_up, duration, launched=time.time())
-                entries[name] = self._entry(timing, _in_new_process(timing))
+            jobs = {name: self._plan(name, file, warm_up, duration) for name in contenders}
+            timings: dict[str, list[Timings]] = {name: [] for name in contenders}
+            # A shared host's speed drifts, so the contenders take turns.
+            for turn, name in itertools.product(range(rounds), contenders):
+                print(f"{self.name}, round {turn + 1}: {CONTENDERS[name].label}", file=sys.stderr)
+                timings[name].append(_in_new_process(replace(jobs[name], launched=time.time())))
+        entries = {name: self._entry(jobs[name], timings[name]) for name in contenders}
         return {"input_bytes": sum(_sizes(self.data)), "entries": entries}
 
-    def _entry(self, job: Timing, found: Timings) -> dict[str, Any]:
-        self.versions |= found.versions
+    def _plan(self, name: str, file: Path, warm_up: float, duration: float) -> Timing:
+        tolerances = Tolerances(TARGET, None)
+        if CONTENDERS[name].is_peer:
+            print(f"{self.name}, tolerances: {CONTENDERS[name].label}", file=sys.stderr)
+            tolerances = _in_new_process(Search(name, self.name, file, self.truth))
+        return Timing(name, self.name, file, tolerances, warm_up, duration)
+
+    def _entry(self, job: Timing, rounds: list[Timings]) -> dict[str, Any]:
+        last = rounds[-1]
+        self.versions |= last.versions
         values = [
             self.workload.hypergradient_at(self.data, x) if value is None else value
-            for x, value in found.answers
+            for x, value in last.answers
         ]
         return {
-            "warm": np.array(found.warm),
-            "fresh": found.fresh,
-            "peak_bytes": found.peak_bytes,
+            "warm": np.concat([found.warm for found in rounds]),
+            "fresh": min(found.fresh for found in rounds),
+            "peak_bytes": max(found.peak_bytes for found in rounds),
             "error": max(relative_error(value, self.truth) for value in values),
             "tolerances": np.array(job.tolerances, dtype=float),
-            "configuration": _configuration(job, found),
+            "configuration": _configuration(job, last),
         }
 
 

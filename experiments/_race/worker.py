@@ -83,7 +83,7 @@ class Timing(Job):
     tolerances: Tolerances
     warm_up: float
     duration: float
-    launched: float
+    launched: float = 0.0
 
     def do(self) -> Timings:
         run, (data, reading) = self.prepare(), self.load()

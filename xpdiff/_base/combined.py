@@ -78,8 +78,8 @@ class _SumPoint(Linearisation):
             self.right.grad_u() if self.right.objective.varies else {},
         )
 
-    def along(self, direction: Array) -> Line:
-        left_line, right_line = self.left.along(direction), self.right.along(direction)
+    def along(self, direction: Array, rough: bool = False) -> Line:
+        left_line, right_line = (part.along(direction, rough) for part in (self.left, self.right))
 
         def line(t: float) -> tuple[Linearisation, Array]:
             (left, left_slope), (right, right_slope) = left_line(t), right_line(t)
@@ -162,8 +162,8 @@ class _ScaledPoint(Linearisation):
     def grad_u(self) -> Arrays:
         return {name: self.factor * part for name, part in self.inner.grad_u().items()}
 
-    def along(self, direction: Array) -> Line:
-        inner_line = self.inner.along(direction)
+    def along(self, direction: Array, rough: bool = False) -> Line:
+        inner_line = self.inner.along(direction, rough)
 
         def line(t: float) -> tuple[Linearisation, Array]:
             inner, slope = inner_line(t)

@@ -114,8 +114,11 @@ class Linearisation(ABC):
     def grad(self) -> Array:
         return self.gradient()
 
-    def along(self, direction: Array) -> Line:
-        """Restrict f to a line. A term overrides this if it can save products."""
+    def along(self, direction: Array, rough: bool = False) -> Line:
+        """Restrict f to a line. A term overrides this if it can save products.
+
+        The points of a `rough` line, and of any line through them, need only single precision.
+        """
         inner = self.objective.space.inner
 
         def line(t: float) -> tuple[Linearisation, Array]:

@@ -1,7 +1,7 @@
 """Approximate and exact inverses of a Hessian."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from xpdiff._base.arrays import Array, Operator, Shape, Space, as_operator
@@ -17,6 +17,7 @@ class Preconditioner:
 
     Attributes:
         apply: Multiplies a batch by M.
+        colour: Gives a batch of white noise the covariance M⁻¹, up to a factor.
         floor: A lower bound on the eigenvalues of M H, or 0.
         condition: By how much M amplifies round-off, beyond rescaling each coordinate.
         defect: What kept the matrix behind M from being positive definite.
@@ -25,6 +26,7 @@ class Preconditioner:
     """
 
     apply: Operator
+    colour: Operator
     floor: float = 0.0
     condition: float = 1.0
     defect: Defect | None = None
@@ -37,7 +39,7 @@ def invert_diagonal(space: Space, diagonal: Array, convexity: float) -> Precondi
     diagonal = positive(space, diagonal)
     inverse = 1 / diagonal
     floor = max(convexity, 0.0) / float(space.xp.max(diagonal))
-    return Preconditioner(lambda v: inverse * v, floor)
+    return Preconditioner(lambda v: inverse * v, lambda v: space.xp.sqrt(diagonal) * v, floor)
 
 
 def invert_low_rank(space: Space, factor: Array, diagonal: Array, rest: Array) -> Preconditioner:
@@ -47,7 +49,7 @@ def invert_low_rank(space: Space, factor: Array, diagonal: Array, rest: Array) -
     scaled = factor * xp.sqrt(inverse)
     condition = 1 + (space.norm(scaled @ scaled.T) if rank > 1 else space.norm(scaled) ** 2)
     if not condition < math.inf:
-        return Preconditioner(lambda v: inverse * v, condition=math.inf, defect="singular")
+        return replace(invert_diagonal(space, rest, 0.0), condition=math.inf, defect="singular")
     root = whiten(space, scaled, 1.0) * xp.sqrt(inverse)
 
     def apply(v: Array) -> Array:
@@ -57,7 +59,11 @@ def invert_low_rank(space: Space, factor: Array, diagonal: Array, rest: Array) -
             return inverse * v - xp.reshape(space.inner(rows, root) * root, v.shape)
         return inverse * v - xp.reshape((rows @ root.T) @ root, v.shape)
 
-    return Preconditioner(apply, max(0.0, float(xp.min(rest * inverse))), condition)
+    def colour(v: Array) -> Array:
+        more = space.noise((*v.shape[:-1], rank, 1), seed=1)
+        return v / xp.sqrt(inverse) + xp.sum(more * factor, axis=-2)
+
+    return Preconditioner(apply, colour, max(0.0, float(xp.min(rest * inverse))), condition)
 
 
 def whiten(space: Space, rows: Array, damping: float = 0.0) -> Array:
@@ -82,8 +88,12 @@ def invert_matrix(space: Space, matrix: Array) -> Preconditioner:
     if not condition * space.eps < 0.05:
         root, condition, defect = _inverse_root(space, scaled)
     root = root * scale
+
+    def colour(v: Array) -> Array:
+        return xp.reshape(xp.reshape(v, (-1, root.shape[0])) @ root @ matrix, v.shape)
+
     apply = as_operator(space, root.T @ root)
-    return Preconditioner(apply, 0.0 if defect else 1.0, condition, defect)
+    return Preconditioner(apply, colour, 0.0 if defect else 1.0, condition, defect)
 
 
 def _inverse_cholesky(space: Space, matrix: Array) -> Array | None:

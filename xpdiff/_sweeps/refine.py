@@ -115,7 +115,7 @@ class _Refinement:
         """Take Newton steps until x should be good enough, then compute the derivative there."""
         enough, previous = 0.0, math.inf
         while not self.frozen and self.steps < self.most_steps:
-            move = self.newton.move(enough)
+            move = self.newton.move(enough, rough=True)
             self._count_step(self.newton.point.x)
             goal = 0.3 * self.x_rtol * self.space.norm(self.newton.point.x)
             left = move.length * move.shrinkage
@@ -124,6 +124,7 @@ class _Refinement:
                 break
             enough = 0.5 * goal / left if move.trusted else 0.0
             previous = move.length if move.trusted else math.inf
+        self.newton.sharpen()
         point = self.newton.point
         guess = self._answer(point, earlier, 0.1 * self.job.rtol, careful=False)
         self.defect = self.inverse.inspect(point)

@@ -57,7 +57,7 @@ class _ShardedPoint(Linearisation):
     def hessian(self) -> Array:
         return self._total(self.objective.size**2, "evaluate", "hessian")
 
-    def along(self, direction: Array) -> Line:
+    def along(self, direction: Array, rough: bool = False) -> Line:
         objective, space = self.objective, self.objective.space
 
         def line(t: float) -> tuple[Linearisation, Array]:

@@ -14,7 +14,8 @@ _ALWAYS_DIRECT_SIZE = 100
 _MOST_DIRECT_SIZE = 2000
 # A careful solve goes on until its error is provably under this share of its result.
 _CAREFUL_SHARE = 0.2
-_ROUGH_REACH = 1e-4
+# The least reduction to ask of rough products, if H is perfectly conditioned.
+_ROUGH_REACH = 1e-9
 
 
 class InverseHessian:
@@ -92,9 +93,10 @@ class InverseHessian:
             self.steps += 1
             return preconditioner.apply(rhs)
         is_rough = self._may_be_rough(preconditioner, careful)
-        if is_rough and reduction < _ROUGH_REACH:
+        reach = _ROUGH_REACH * math.sqrt(self.condition)
+        if is_rough and reduction < reach:
             # Rough products carry a few digits at a time, and exact residuals join them.
-            first = max(_ROUGH_REACH, math.sqrt(reduction))
+            first = max(reach, math.sqrt(reduction))
             w = self.solve(point, rhs, first, most_steps=most_steps)
             if self.gave_up:
                 return w
@@ -129,6 +131,11 @@ class InverseHessian:
             return self.solve(point, rhs, reduction)
         return cg.solution
 
+    @property
+    def allows_rough(self) -> bool:
+        """Whether single precision is enough to find a step, and its length."""
+        return self._preconditioner is not None and self._may_be_rough(self._preconditioner, True)
+
     def _may_be_rough(self, preconditioner: Preconditioner, careful: bool) -> bool:
         """Round-off reaches a step's energy by √condition, but its length by the condition."""
         most = 1e6 if careful else 1e8
@@ -143,14 +150,11 @@ class InverseHessian:
 
     def inspect(self, point: Linearisation) -> Defect | None:
         """Look for flat or negative directions that no right-hand side so far has excited."""
-        floor = self.preconditioner(point).floor
-        convex = self._objective.convexity >= 0
-        if not (self.is_direct or self._probed or (convex and floor > 1e-3 * self._lowest)):
-            objective = self._objective
+        preconditioner, objective = self.preconditioner(point), self._objective
+        is_bounded = objective.convexity >= 0 and preconditioner.floor > 1e-2 * self._lowest
+        if not (self.is_direct or self._probed or is_bounded):
             # Equal parts in every direction, as the preconditioner measures them.
-            probe = self._space.noise((1, *objective.shape)) * self._space.xp.sqrt(
-                self._space.xp.abs(point.diagonal()) + self._space.eps**2
-            )
+            probe = preconditioner.colour(self._space.noise((1, *objective.shape)))
             self.solve(point, probe, 0.02 / math.sqrt(objective.size))
             self._probed = True
         return self.defect

@@ -28,14 +28,16 @@ class Found:
     misfit: float
 
 
-def search_line(start: Linearisation, direction: Array, flatness: float) -> Found:
+def search_line(
+    start: Linearisation, direction: Array, flatness: float, rough: bool = False
+) -> Found:
     """Find t at which the slope along `direction` is at most `flatness` times the first one."""
     objective = start.objective
     space = objective.space
     first = space.dot(start.grad, direction)
     if not first < 0:
         return Found(0.0, start, 0.0)
-    line = start.along(direction)
+    line = start.along(direction, rough)
     reach = space.norm(start.x) / space.norm(direction)
     low, low_slope, high, high_slope = 0.0, first, math.inf, math.inf
     t, best, misfit = 1.0, start, math.nan

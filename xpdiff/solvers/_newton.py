@@ -12,6 +12,9 @@ from xpdiff.solvers._linear_systems import refinement
 from xpdiff.solvers._solver import LinearMethod, Solver, Stepper
 
 _LOOSEST = 0.3
+# Rough gradients serve until x* is this near, relative to x; and not for long, lest they stall.
+_ROUGH_DISTANCE = 1e-4
+_MOST_ROUGH_MOVES = 20
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,10 @@ class Newton(Stepper):
         self.point = self._start = objective.at(x0)
         self._start_size = self._space.norm(x0)
         self._forcing = _LOOSEST
-        self._first_decrement, self._last_length = 0.0, math.inf
+        self._first_decrement = 0.0
+        self._least_decrement = self._last_length = math.inf
         self._drift: Array | None = None
+        self._is_rough, self._rough_moves_left = False, _MOST_ROUGH_MOVES
 
     def step(self) -> None:
         self.move()
@@ -59,8 +64,11 @@ class Newton(Stepper):
     def linear(self) -> LinearMethod:
         return refinement(self.point, self.inverse)
 
-    def move(self, enough: float = 0.0, *, careful: bool = False) -> Move:
-        """Take a step. Its linear solve may stop once it has cut the residual by `enough`."""
+    def move(self, enough: float = 0.0, *, careful: bool = False, rough: bool = False) -> Move:
+        """Take a step. Its linear solve may stop once it has cut the residual by `enough`.
+
+        Far from x*, a `rough` move may leave `point` in single precision, until `sharpen`.
+        """
         space, start = self._space, self.point
         if not math.isfinite(space.norm(start.grad)):
             raise SolveError(non_finite_message(start is self._start))
@@ -72,7 +80,9 @@ class Newton(Stepper):
         length = space.norm(direction)
         if not math.isfinite(length):
             raise SolveError(non_finite_message(start is self._start))
-        found = search_line(start, direction, 0.2)
+        if rough and self._rough_moves_left and self.inverse.allows_rough:
+            self._is_rough |= length > 10 * _ROUGH_DISTANCE * space.norm(start.x)
+        found = search_line(start, direction, 0.2, self._is_rough)
         self.point = found.point
         size = space.norm(self.point.x)
         misfit = found.misfit if found.misfit < 1 else 1.0
@@ -93,16 +103,31 @@ class Newton(Stepper):
             misfit = shrinkage = max(shrinkage, min(1.0, length / self._last_length))
         self._last_length = length or math.inf
         self._forcing = min(_LOOSEST, max(misfit * shrinkage, forcing**2 / 10, space.eps))
+        self._rough_moves_left -= self._is_rough
+        is_near = length * shrinkage <= _ROUGH_DISTANCE * size
+        if is_near or not self._rough_moves_left:
+            self.sharpen()
         return Move(max(1.0, found.t) * length, trusted, shrinkage)
+
+    def sharpen(self) -> None:
+        """Bring `point` to full precision, for good."""
+        if self._is_rough:
+            self.point = self._objective.at(self.point.x)
+            self._is_rough, self._rough_moves_left = False, 0
 
     def _is_level(self, start: Linearisation, direction: Array) -> bool:
         """Whether the Hessian is the same at both ends, so that a misfit is only round-off."""
         space = self._space
-        if space.norm(direction) > 0.05 * space.norm(start.x) and self._drift is None:
+        decrement = -space.dot(start.grad, direction)
+        is_gaining = decrement < 0.5 * self._least_decrement
+        self._least_decrement = min(self._least_decrement, decrement)
+        if is_gaining and space.norm(direction) > 0.05 * space.norm(start.x):
             return False
         end = self._objective.at(start.x + direction)
         before, after = start.hvp(direction[None, ...]), end.hvp(direction[None, ...])
-        return space.norm(after - before) <= 0.05 * space.norm(before)
+        # A trace of a stiff direction rules the norm, and would hide a change along a weak one.
+        is_level = abs(space.dot(direction, after - before)) <= 0.05 * space.dot(direction, before)
+        return is_level and space.norm(after - before) <= 0.05 * space.norm(before)
 
     def _try_origin(self) -> None:
         """No relative accuracy can be reached on the way to x* = 0, so test for it."""

@@ -5,6 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 from xpdiff._base.arrays import Array, Arrays, Operator, Shape, add_by_name
@@ -96,9 +97,29 @@ class LinearObjective(Objective):
         self.matrix = matrix
         self.width = max(self.size, self.size // self.shape[0] * matrix.rows)
         self.sketcher = Sketcher(matrix)
-        # To the samples' scores and back. `Softmax` has more than one score a sample.
-        self.scores: Operator = self.matrix.apply
-        self.back: Operator = self.matrix.transpose
+        self.scores, self.back = self.maps(matrix)
+
+    def maps(self, matrix: Matrix) -> tuple[Operator, Operator]:
+        """To the samples' scores and back. `Softmax` has more than one score a sample."""
+        return matrix.apply, matrix.transpose
+
+    def rough_maps(self) -> tuple[Operator, Operator]:
+        """The same through the float32 copy, if there is one."""
+        space, single = self.space, self.sketcher.single
+        if single is None:
+            return self.scores, self.back
+
+        def through(product: Operator, widen: Operator, v: Array) -> Array:
+            # Unit length keeps v within float32's range.
+            size = space.norm(v) or 1.0
+            return size * widen(product(single.space.asarray(v / size)))
+
+        scores, back = self.maps(single)
+        return partial(through, scores, space.asarray), partial(through, back, self.widen)
+
+    def widen(self, rough: Array) -> Array:
+        """Bring a float32 gradient, or a batch of Hessian products, to the run's dtype."""
+        return self.space.asarray(rough)
 
     def at(self, x: Array) -> Linearisation:
         return self.at_scores(x, self.scores(x))
@@ -130,7 +151,7 @@ class LinearPoint(Linearisation):
     objective: LinearObjective
 
     def __init__(self, objective: LinearObjective, x: Array, z: Array) -> None:
-        self.objective, self.x, self.z = objective, x, z
+        self.objective, self.x, self.z, self.back = objective, x, z, objective.back
         self.slope, self.second = objective.term.derivatives(
             objective.space.xp, z, objective.target.value
         )
@@ -156,7 +177,7 @@ class LinearPoint(Linearisation):
         return self.objective.space.xp.sum(self.objective.weigh(self.losses))
 
     def gradient(self) -> Array:
-        return self.objective.back(self.objective.weigh(self.slope))
+        return self.back(self.objective.weigh(self.slope))
 
     def hvp(self, v: Array) -> Array:
         objective = self.objective
@@ -170,7 +191,7 @@ class LinearPoint(Linearisation):
         objective, single = self.objective, self.objective.sketcher.single
         if single is None:
             return self.hvp(v)
-        return objective.space.asarray(self.single_product(single, single.space.asarray(v)))
+        return objective.widen(self.single_product(single, single.space.asarray(v)))
 
     def single_product(self, single: Matrix, v: Array) -> Array:
         return single.sandwich(single.space.asarray(self.curvature), v)
@@ -198,13 +219,15 @@ class LinearPoint(Linearisation):
             target.cotangent(by_target()) if target.name else {},
         )
 
-    def along(self, direction: Array) -> Line:
+    def along(self, direction: Array, rough: bool = False) -> Line:
         objective = self.objective
-        image = objective.scores(direction)
+        scores, back = objective.rough_maps() if rough else (objective.scores, objective.back)
+        image = scores(direction)
         weighted = objective.weigh(image)
 
         def line(t: float) -> tuple[Linearisation, Array]:
             point = objective.at_scores(self.x + t * direction, self.z + t * image)
+            point.back = back
             return point, objective.space.inner(point.slope, weighted)
 
         return line

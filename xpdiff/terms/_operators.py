@@ -5,7 +5,9 @@ import numpy as np
 from xpdiff._base.arrays import Array, Space
 from xpdiff._base.errors import InputError
 from xpdiff._base.inputs import Input, is_operator, is_sparse
-from xpdiff.terms._matrix import DenseMatrix, Matrix, WithIntercept
+from xpdiff.terms._dense import DenseMatrix
+from xpdiff.terms._intercept import WithIntercept
+from xpdiff.terms._matrix import Matrix
 from xpdiff.terms._sparse import bind_sparse
 
 

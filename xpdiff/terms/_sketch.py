@@ -1,5 +1,6 @@
 """Preconditioners for a linear model: inverses of cheap estimates of Aᵀ diag(curvature) A."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -53,6 +54,8 @@ class Sketcher:
         self._samples_rows = matrix.is_dense and suits_row_sketch(matrix.rows, matrix.columns)
         self.single: Matrix | None = None
         self._has_tried_single = False
+        # The last row sketch, with its curvature and its other terms' diagonal.
+        self._kept: tuple[Preconditioner, Array, Array] | None = None
 
     def invert(
         self, curvature: Array, others: Callable[[], Array], thorough: bool
@@ -61,6 +64,28 @@ class Sketcher:
         if not self._matrix.is_stored:
             return None
         rest = others()
+        if kept := self._reuse(curvature, rest, thorough):
+            return kept
+        inverse = self._build(curvature, rest, thorough)
+        if inverse and self._samples_rows:
+            self._kept = inverse, curvature, rest
+        return inverse
+
+    def _reuse(self, curvature: Array, rest: Array, thorough: bool) -> Preconditioner | None:
+        """The kept inverse, if the Hessian has changed by little more than a modest factor."""
+        if self._kept is None or (thorough and self._kept[0].is_draft):
+            return None
+        (inverse, old, old_rest), space, xp = self._kept, self._space, self._space.xp
+        factor = space.dot(curvature, old) / (space.dot(old, old) or math.inf)
+        drift = space.norm(curvature - factor * old) / (space.norm(curvature) or math.inf)
+        least = float(xp.min(xp.where(old > 0, curvature / old, xp.ones_like(old))))
+        # A draft's own sampling error is as large as more drift would be.
+        is_alike = drift <= (0.6 if inverse.is_draft else 0.3) and 0.5 < factor < 2
+        if is_alike and least > 1e-4 and space.norm(rest - old_rest) == 0:
+            return replace(inverse, floor=inverse.floor * min(least, 1.0))
+        return None
+
+    def _build(self, curvature: Array, rest: Array, thorough: bool) -> Preconditioner | None:
         if not self._has_tried_single:
             self.single, self._has_tried_single = self._matrix.in_single_precision(), True
         if self.single:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Arrays, Shape
+from xpdiff._base.arrays import Array, Arrays, Operator, Shape
 from xpdiff._base.combined import SumObjective
 from xpdiff._base.errors import InputError
 from xpdiff._base.lazy import lazy
@@ -76,11 +77,13 @@ class Softmax(Classifier):
 class _SoftmaxObjective(LinearObjective):
     """Scores have shape (classes, samples), so that sums over classes run along whole rows."""
 
-    def __init__(self, term: Softmax, binding: Binding) -> None:
-        super().__init__(term, binding)
-        matrix = self.matrix
-        self.scores = lambda x: matrix.apply(x.mT)
-        self.back = lambda scores: matrix.transpose(scores).mT
+    def maps(self, matrix: Matrix) -> tuple[Operator, Operator]:
+        return lambda x: matrix.apply(x.mT), lambda scores: matrix.transpose(scores).mT
+
+    def widen(self, rough: Array) -> Array:
+        # The true mean over the classes is zero, and a weak penalty would amplify its round-off.
+        wide = super().widen(rough)
+        return wide - wide.sum(axis=-1, keepdims=True) / self.shape[1]
 
     def at_scores(self, x: Array, z: Array) -> LinearPoint:
         return _SoftmaxPoint(self, x, z)
@@ -145,17 +148,20 @@ class _SoftmaxPoint(LinearPoint):
         if not float(xp.min(rest)) > 0:
             return None
         curvature = xp.sum(self.variances, axis=0) / (classes - 1)
-        shared = objective.sketcher.invert(curvature, lambda: rest, thorough)
+        # Against products with many classes, even all rows cost little.
+        shared = objective.sketcher.invert(curvature, lambda: rest, thorough=True)
         if shared is None:
             return None
-        # The loss has no curvature along a shift of all classes alike; only the others have.
-        shift_inverse = 1 / rest[:, None]
 
-        def apply(v: Array) -> Array:
-            mean = xp.mean(v, axis=-1, keepdims=True)
-            return shared.apply((v - mean).mT).mT + shift_inverse * mean
+        def split(on_contrasts: Operator, on_shift: Array, v: Array) -> Array:
+            # The loss has no curvature along a shift of all classes alike; only the others have.
+            mean = xp.sum(v.mT, axis=-2, keepdims=True) / classes
+            return (on_contrasts(v.mT - mean) + on_shift * mean).mT
 
-        return replace(shared, apply=apply, floor=shared.floor / classes**2)
+        apply = partial(split, shared.apply, 1 / rest)
+        colour = partial(split, shared.colour, xp.sqrt(rest))
+        # A class that never occurs on some feature has far less curvature there than the mean.
+        return replace(shared, apply=apply, colour=colour, floor=0.0)
 
 
 def _product(matrix: Matrix, v: Array, p: Array, weighted_p: Array) -> Array:

@@ -150,7 +150,7 @@ class _TVPoint(Linearisation):
             across = (part - gone for part, gone in zip(moved, lost, strict=True))
             return objective.differences_transpose([self.stiffness * part for part in across])
 
-    def along(self, direction: Array) -> Line:
+    def along(self, direction: Array, rough: bool = False) -> Line:
         line, origin = super().along(direction), (self._dual, self.normal, self.length)
 
         def remembering(t: float) -> tuple[Linearisation, Array]:
@@ -259,7 +259,11 @@ class _CompiledTVPoint(_TVPoint):
                 scaled, self.columns, scale, flat, size, *spectrum, _POLYNOMIAL_DEGREE
             )
 
-        return Preconditioner(lambda v: _each(solve, v), floor=float(shift.min()) / largest)
+        return Preconditioner(
+            lambda v: _each(solve, v),
+            lambda v: v / scale.reshape(self.x.shape),
+            floor=float(shift.min()) / largest,
+        )
 
 
 def _each(kernel: Operator, batch: Array) -> Array:

@@ -1,0 +1,120 @@
+"""Dense data matrices, with the layouts and shapes that BLAS is fastest on."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xpdiff._base.arrays import Array, Space
+from xpdiff._base.lazy import lazy
+from xpdiff.terms._matrix import BLOCK_BYTES, Matrix
+from xpdiff.terms._threads import in_parallel, split
+
+_LARGE_ENTRIES = 2**19
+_ROWS_IN_CACHE = 256
+_MOST_PADDED_VECTORS = 16
+
+
+class DenseMatrix(Matrix):
+    is_dense = True
+
+    def __init__(self, space: Space, array: Array) -> None:
+        super().__init__(space, *array.shape)
+        if space.xp is np and array.nbytes <= BLOCK_BYTES and self.rows > self.columns:
+            # BLAS is several times faster along the long axis of a thin matrix.
+            array = np.asfortranarray(array)
+        elif space.xp is np and not array.flags.forc:
+            array = np.ascontiguousarray(array)
+        self.array, self.transposed = array, array.T
+        self._is_large = space.xp is np and array.size > _LARGE_ENTRIES
+        self._is_large_single = self._is_large and space.itemsize == 4
+
+    def apply(self, v: Array) -> Array:
+        if self._is_large and not v.any():
+            # Most runs start from zero.
+            return self.space.zeros((*v.shape[:-1], self.rows))
+        return self._times(v, self.transposed)
+
+    def transpose(self, r: Array) -> Array:
+        return self._times(r, self.array)
+
+    def sandwich(self, weights: Array, v: Array) -> Array:
+        if self._pairs is None:
+            return super().sandwich(weights, v)
+        return v @ (self._pairs @ weights).reshape(self.columns, -1)
+
+    @lazy
+    def _pairs(self) -> Array | None:
+        """For a few columns, their products in pairs: one small product then forms the Hessian."""
+        if self.space.xp is np and self.columns <= 6 and self.rows <= 4096:
+            return (self.transposed[:, None, :] * self.transposed).reshape(-1, self.rows)
+        return None
+
+    def take_columns(self, indices: Array) -> Matrix:
+        space = self.space
+        # NumPy's `take` would first copy the whole of a column-major array.
+        if space.xp is np:
+            return DenseMatrix(space, self.array[:, indices])
+        return DenseMatrix(space, space.xp.take(self.array, space.indices(indices), axis=1))
+
+    def in_single_precision(self) -> Matrix | None:
+        if self._is_large_single or not self._is_large:
+            return None
+        # Products are a third faster with the long axis contiguous.
+        single = np.empty(self.array.shape, np.float32, "F" if self.rows > self.columns else "C")
+
+        def convert(span: slice) -> None:
+            source, target = self.array[span], single[span]
+            with np.errstate(over="ignore"):
+                for first in range(0, len(source), _ROWS_IN_CACHE):
+                    rows = slice(first, first + _ROWS_IN_CACHE)
+                    target[rows] = source[rows].astype(np.float32)
+
+        in_parallel(convert, split(self.rows))
+        return DenseMatrix(replace(self.space, dtype=np.float32), single)
+
+    def _times(self, batch: Array, matrix: Array) -> Array:
+        if batch.ndim < 3 and not self._is_large_single:
+            return batch @ matrix
+        # One product reads the matrix once, where `@` would read it for each seed.
+        xp = self.space.xp
+        vectors = xp.reshape(batch, (-1, batch.shape[-1]))
+        product = _thin_product(vectors, matrix) if self._is_large_single else vectors @ matrix
+        return xp.reshape(product, (*batch.shape[:-1], -1))
+
+    def column_squares(self, weights: Array) -> Array:
+        total = self.space.zeros((*weights.shape[:-1], self.columns))
+        for rows in self._blocks(1):
+            block = self.array[rows, :]
+            total = total + weights[..., rows] @ (block * block)
+        return total
+
+    def gram(self, weights: Array, stride: int = 1) -> Array:
+        roots = self.space.xp.sqrt(stride * weights)
+        total = self.space.zeros((self.columns, self.columns))
+        block: Array = None
+        for rows in self._blocks(stride):
+            part, scale = self.array[rows, :], roots[rows][:, None]
+            if isinstance(block, np.ndarray):
+                # Fresh memory for each block would cost more in page faults than the product.
+                block = np.multiply(part, scale, out=block[: len(part)])
+            else:
+                block = part * scale
+            total = total + block.T @ block
+        return total
+
+    def _blocks(self, stride: int) -> list[slice]:
+        """Row blocks that keep temporaries small."""
+        size = stride * max(256, BLOCK_BYTES // (self.space.itemsize * self.columns))
+        return [slice(i, min(i + size, self.rows), stride) for i in range(0, self.rows, size)]
+
+
+def _thin_product(vectors: Array, matrix: Array) -> Array:
+    """vectors @ matrix in float32, where BLAS's speed varies twofold with the arrangement."""
+    count = len(vectors)
+    if 2 < count < _MOST_PADDED_VECTORS:
+        # Its kernels take vectors in powers of two, so ten cost more than sixteen.
+        zeros = np.zeros((2 ** (count - 1).bit_length() - count, len(matrix)), vectors.dtype)
+        vectors = np.concat([vectors, zeros])
+    if matrix.flags.c_contiguous:
+        return (vectors @ matrix)[:count]
+    return np.ascontiguousarray((matrix.T @ vectors.T).T[:count])
