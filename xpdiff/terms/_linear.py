@@ -8,6 +8,8 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from xpdiff._base.arrays import Array, Arrays, Operator, Shape, add_by_name
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import take_matrix
@@ -191,10 +193,15 @@ class LinearPoint(Linearisation):
         objective, single = self.objective, self.objective.sketcher.single
         if single is None:
             return self.hvp(v)
-        return objective.widen(self.single_product(single, single.space.asarray(v)))
+        with objective.clock():
+            return objective.widen(self.single_product(single, single.space.asarray(v)))
 
     def single_product(self, single: Matrix, v: Array) -> Array:
-        return single.sandwich(single.space.asarray(self.curvature), v)
+        return single.sandwich(self.single_curvature, v)
+
+    @lazy
+    def single_curvature(self) -> Array:
+        return self.curvature.astype(np.float32)
 
     def mixed(self, du: Arrays) -> Array:
         weights, target = self.objective.weights, self.objective.target

@@ -96,11 +96,11 @@ class _SoftmaxPoint(LinearPoint):
         return _product(self.objective.matrix, v, self.second(), self.curvature)
 
     def single_product(self, single: Matrix, v: Array) -> Array:
-        return _product(single, v, *self.in_single_precision)
+        return _product(single, v, self.single_probabilities, self.single_curvature)
 
     @lazy
-    def in_single_precision(self) -> tuple[Array, Array]:
-        return self.second().astype(np.float32), self.curvature.astype(np.float32)
+    def single_probabilities(self) -> Array:
+        return self.second().astype(np.float32)
 
     def mixed(self, du: Arrays) -> Array:
         assert self.objective.weights is not None

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 from types import ModuleType
 
@@ -65,6 +66,7 @@ class ThreadedSparseMatrix(Matrix):
         super().__init__(space, *matrix.shape)
         self._whole = SparseMatrix(space, matrix)
         self.suits_kernels = True
+        self._kernels: ModuleType | None = None
         inner = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, threads + 1)[1:-1])
         edges = sorted({0, *map(int, inner), self.rows})
         self._bands = [(slice(*rows), _band(space, matrix, *rows)) for rows in pairwise(edges)]
@@ -83,11 +85,24 @@ class ThreadedSparseMatrix(Matrix):
 
     def with_kernels(self, kernels: ModuleType) -> Matrix:
         compiled = copy.copy(self)
+        compiled._kernels = kernels
         compiled._bands = [(rows, _CompiledBand(band, kernels)) for rows, band in self._bands]
         return compiled
 
     def take_columns(self, indices: Array) -> Matrix:
         return self._whole.take_columns(indices)
+
+    def in_single_precision(self) -> Matrix | None:
+        if self.space.itemsize == 4:
+            return None
+        narrow = copy.copy(self._whole.matrix)
+        narrow.data = narrow.data.astype(np.float32)
+        if max(narrow.nnz, *narrow.shape) < 2**31:
+            narrow.indices = narrow.indices.astype(np.int32, copy=False)
+            narrow.indptr = narrow.indptr.astype(np.int32, copy=False)
+        space = replace(self.space, dtype=np.float32)
+        single = ThreadedSparseMatrix(space, narrow, len(self._bands))
+        return single.with_kernels(self._kernels) if self._kernels else single
 
     def _sum(self, part: Callable[[slice, Matrix], Array]) -> Array:
         def quietly(band: tuple[slice, Matrix]) -> Array:
@@ -103,8 +118,11 @@ class _CompiledBand(SparseMatrix):
     def __init__(self, band: SparseMatrix, kernels: ModuleType) -> None:
         super().__init__(band.space, band.matrix, band.transposed)
         self._kernel = kernels.sandwich
+
+    @lazy
+    def _indices(self) -> Array:
         # The product is bound by memory, so the indices are made as narrow as they can be.
-        self._indices = band.matrix.indices.astype(np.min_scalar_type(max(self.columns, 2**8)))
+        return self.matrix.indices.astype(np.min_scalar_type(max(self.columns, 2**8)))
 
     def sandwich(self, weights: Array, v: Array) -> Array:
         if v.size != self.columns:
