@@ -171,6 +171,16 @@ def test_separable_data_with_no_penalty_has_no_minimiser(A, b, rtol, run):
         xd.jacobian(terms.Logistic(A, b, U), 1.0, rtol=rtol, max_steps=300, **run)
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_classes_that_only_just_separate_never_pass_for_converged(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((8, 3))
+    A[:2, 0], A[2:4] = 0, A[:2] * [0, 1, 1]
+    problem = terms.Logistic(A @ rng.standard_normal((3, 3)), np.r_[0, 1, 1, 0, A[4:, 0] > 0], U)
+    with pytest.raises((xd.XpdiffError, xd.ConvergenceWarning), match=r"minimiser|misses rtol"):
+        xd.jacobian(problem, 1.0, xd.Inexact(solvers.CG()))
+
+
 def test_a_linear_objective_has_no_minimiser():
     with pytest.raises(xd.XpdiffError, match="no minimiser"):
         xd.solve(separable(lambda x, u: u + 0 * x, lambda x, u: 0, lambda x, u: 1), 1.0, x0=[0, 0])

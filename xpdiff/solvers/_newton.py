@@ -91,7 +91,8 @@ class Newton(Stepper):
         if not trusted or length > (1e-5 if is_steered else 0.1) * size:
             self.inverse.forget()
         self.inverse.settle(trusted)
-        if not trusted:
+        # A leap along a direction that has gone flat looks level, too.
+        if not trusted or (self.inverse.defect and length > 0.5 * size):
             self._watch_for_escape(start, direction)
         if 0 < size < math.sqrt(space.eps) * self._start_size:
             self._try_origin()
