@@ -16,6 +16,7 @@ from xpdiff import Param, terms
 from xpdiff._api.binding import Bound
 from xpdiff._base.arrays import Space
 from xpdiff.terms import _fast, _sparse_kernels
+from xpdiff.terms._dense import _thin_product
 from xpdiff.terms._sparse import ThreadedSparseMatrix
 
 U = Param("u")
@@ -59,26 +60,74 @@ def test_single_precision_is_used_only_where_safe_and_costs_no_accuracy(
     )
 
 
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("count", [1, 2, 3, 10, 16, 17])
+def test_padded_single_precision_products_match_plain_ones(count, order):
+    rng = np.random.default_rng(0)
+    vectors, matrix = rng.random((count, 30), np.float32), rng.random((30, 7), np.float32)
+    assert_allclose(_thin_product(vectors, matrix.copy(order)), vectors @ matrix, rtol=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e-6, 1, 1e8, 1e25])
+@pytest.mark.parametrize("kernels", ["always", "never"])
+def test_a_single_precision_copy_of_sparse_data_costs_no_accuracy(monkeypatch, kernels, scale):
+    monkeypatch.setenv("XPDIFF_KERNELS", kernels)
+    monkeypatch.setattr("xpdiff.terms._sparse.thread_count", lambda: 2)
+    monkeypatch.setattr("xpdiff.terms._sparse._LEAST_ENTRIES_PER_THREAD", 100)
+    A = scale * sp.random_array((400, 150), density=0.1, random_state=0).tocsr()
+    labels, r = np.arange(400) % 2, np.ones(150)
+    f = RidgeLogistic(A.toarray(), labels, scale**2 * np.linspace(0.1, 1, 150))
+    problem, entries = terms.Logistic(A, labels) + terms.Ridge(U), A.data.copy()
+    objective = Bound(problem, f.u).objective
+    with objective.space.active():
+        inverse = objective.at(0 * r).preconditioner(lambda: 0 * r, False)
+    assert inverse.allows_rough == (1e-10 < scale < 1e10)
+    value = xd.vjp(problem, f.u, r, xd.Inexact(xd.solvers.CG()), rtol=1e-11).value
+    assert relative_error(scale**3 * value, scale**3 * r @ f.jacobian()) < 1e-11
+    assert A.dtype == np.float64
+    assert np.array_equal(A.data, entries)
+
+
 @pytest.mark.parametrize(
-    ("shape", "dtype"), [((64, 70), np.float64), ((2, 2100), np.float64), ((2100, 2), np.float32)]
+    ("shape", "dtype"), [((230, 20), np.float64), ((2, 2100), np.float64), ((2100, 2), np.float32)]
 )
-def test_kernels_match_the_portable_path(monkeypatch, shape, dtype):
+def test_stencils_and_kernels_match_the_general_code(monkeypatch, shape, dtype):
+    monkeypatch.setattr("xpdiff.terms._tv_image._TILE_PIXELS", 1000)
     rng = np.random.default_rng(0)
     noisy, u, *v = rng.random((4, *shape)).astype(dtype)
     problem, v = terms.Distance(noisy) + terms.SmoothTV(U, 0.1), np.stack(v)
     rtol = 1e-9 if dtype == np.float64 else 1e-3
     results = {}
-    for choice in ("always", "never"):
+    for name, choice, least in [
+        ("_TVPoint", "never", np.inf),
+        ("_ImagePoint", "never", 0),
+        ("_CompiledImagePoint", "always", 0),
+    ]:
         monkeypatch.setenv("XPDIFF_KERNELS", choice)
+        monkeypatch.setattr("xpdiff.terms._total_variation._LEAST_STENCIL_PIXELS", least)
         point = Bound(problem, u).objective.at(noisy.copy("F"))
-        assert ("Compiled" in type(point.right).__name__) == (choice == "always")
+        assert type(point.right).__name__ == name
         model = point.along(v[0] / 10)(1.0)[0].steering()
         derivative = xd.vjp(problem, u / 10, noisy, rtol=rtol).value
-        results[choice] = [point.value(), point.grad, point.hvp(v), point.diagonal(), derivative]
-        results[choice] += [model.hvp(v), model.diagonal()]
-    for compiled, portable in zip(*results.values(), strict=True):
-        assert compiled.dtype == dtype
-        assert relative_error(compiled, portable) < 2 * rtol
+        results[name] = [point.value(), point.grad, point.hvp(v), point.diagonal(), derivative]
+        results[name] += [model.hvp(v), model.hvp(v[:1]), model.diagonal()]
+    for general, *faster in zip(*results.values(), strict=True):
+        for result in faster:
+            assert result.dtype == dtype
+            assert relative_error(result, general) < 2 * rtol
+
+
+@pytest.mark.parametrize("kernels", ["always", "never"])
+def test_the_polynomial_preconditioner_is_the_same_in_tiles_and_symmetric(monkeypatch, kernels):
+    monkeypatch.setenv("XPDIFF_KERNELS", kernels)
+    x, *v = np.random.default_rng(0).random((3, 300, 20))
+    point = Bound(terms.Distance(x) + terms.SmoothTV(1.0, 0.1), None).objective.at(x)
+    inverse = point.preconditioner(lambda: 0 * x, False)
+    whole = inverse.apply(np.stack(v))
+    monkeypatch.setattr("xpdiff.terms._tv_image._TILE_PIXELS", 1)
+    assert relative_error(inverse.apply(np.stack(v)), whole) < 1e-6
+    assert np.vdot(whole[0], v[1]) == pytest.approx(np.vdot(whole[1], v[0]), rel=1e-5)
+    assert relative_error(point.hvp(whole), np.stack(v)) < 0.5
 
 
 def test_a_large_sparse_problem_gives_the_same_answer_through_the_kernel(monkeypatch):

@@ -1,12 +1,12 @@
 """Smoothed total variation, for signals, images and volumes."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Arrays, Operator
+from xpdiff._base.arrays import Array, Arrays
 from xpdiff._base.errors import InputError
 from xpdiff._base.inputs import take_number
 from xpdiff._base.lazy import lazy
@@ -16,12 +16,12 @@ from xpdiff.terms._fast import switch
 from xpdiff.terms._param import Argument, take_weight
 from xpdiff.terms._penalty import Penalty
 from xpdiff.terms._term import Binding
+from xpdiff.terms._tv_image import ImageHessian
 
 # One array for each axis of x.
 Field = Sequence[Array]
 
-_LEAST_COMPILED_PIXELS = 4096
-_POLYNOMIAL_DEGREE = 8
+_LEAST_STENCIL_PIXELS = 4096
 
 
 class SmoothTV(Penalty):
@@ -55,12 +55,12 @@ class _TVObjective(Objective):
         self.width = self.size * len(self.shape)
         self._axes = range(-len(self.shape), 0)
         is_image = self.space.xp is np and len(self.shape) == 2 and min(self.shape) > 1
-        compilable = is_image and self.size >= _LEAST_COMPILED_PIXELS and not binding.repeatable
-        self.kernels: Any = switch.kernels("tv") if compilable else None
-        self.clock = switch.portable_work if compilable else nullcontext
+        is_large = is_image and self.size >= _LEAST_STENCIL_PIXELS and not binding.repeatable
+        self.kernels: Any = switch.kernels("tv") if is_large else None
+        self._point = _CompiledImagePoint if self.kernels else _ImagePoint if is_large else _TVPoint
 
     def at(self, x: Array) -> Linearisation:
-        return _CompiledTVPoint(self, x) if self.kernels else _TVPoint(self, x)
+        return self._point(self, x)
 
     @lazy
     def full_weight(self) -> Array:
@@ -140,15 +140,14 @@ class _TVPoint(Linearisation):
     def hvp(self, v: Array) -> Array:
         """Dᵀ (weight / length) (I − n nᵀ) D v."""
         objective = self.objective
-        with objective.clock():
-            moved = objective.differences(v)
-            along = _inner(self.normal, moved)
-            lost = [along * n for n in self.normal]
-            if dual := self._steers_by:
-                along, other = 0.5 * along, 0.5 * _inner(dual, moved)
-                lost = [along * w + other * n for w, n in zip(dual, self.normal, strict=True)]
-            across = (part - gone for part, gone in zip(moved, lost, strict=True))
-            return objective.differences_transpose([self.stiffness * part for part in across])
+        moved = objective.differences(v)
+        along = _inner(self.normal, moved)
+        lost = [along * n for n in self.normal]
+        if dual := self._steers_by:
+            along, other = 0.5 * along, 0.5 * _inner(dual, moved)
+            lost = [along * w + other * n for w, n in zip(dual, self.normal, strict=True)]
+        across = (part - gone for part, gone in zip(moved, lost, strict=True))
+        return objective.differences_transpose([self.stiffness * part for part in across])
 
     def along(self, direction: Array, rough: bool = False) -> Line:
         line, origin = super().along(direction), (self._dual, self.normal, self.length)
@@ -207,65 +206,39 @@ class _TVPoint(Linearisation):
         return own + _total(before)
 
 
-class _CompiledTVPoint(_TVPoint):
-    """The same on a NumPy image, through the kernels of the `fast` extra."""
+class _ImagePoint(_TVPoint):
+    """The same on a large NumPy image, with the Hessian as a stencil."""
+
+    @lazy
+    def stencil(self) -> ImageHessian:
+        objective, dual = self.objective, self._steers_by or self.normal
+        fields = (objective.full_weight, self.length, *self.normal, *dual)
+        return ImageHessian(objective.kernels, objective.shape, *fields)
+
+    def hvp(self, v: Array) -> Array:
+        with switch.portable_work():
+            return self.stencil.product(v)
+
+    def diagonal(self) -> Array:
+        return self.stencil.diagonal()
+
+    def preconditioner(self, others: Callable[[], Array], thorough: bool) -> Preconditioner | None:
+        found = self.stencil.invert(self.objective.space, others())
+        return found and replace(found, apply=switch.portable_work()(found.apply))
+
+
+class _CompiledImagePoint(_ImagePoint):
+    """The same through the kernels of the `fast` extra."""
 
     def __init__(self, objective: _TVObjective, x: Array) -> None:
         self.objective, self.x = objective, x
-        self.length, *self.normal, self._gradient = self.kernels.linearise(
+        self.length, *self.normal, self._gradient = objective.kernels.linearise(
             np.ascontiguousarray(x), objective.full_weight, objective.eps
         )
 
-    @property
-    def kernels(self) -> Any:
-        return self.objective.kernels
-
-    @property
-    def columns(self) -> int:
-        return self.objective.shape[1]
-
-    @lazy
-    def edges(self) -> Array:
-        dual = self._steers_by or self.normal
-        return self.kernels.couplings(self.objective.full_weight, self.length, *self.normal, *dual)
-
     def _advance_dual(self, dual: Field, normal: Field, length: Array) -> Field:
-        return list(self.kernels.advance_dual(*dual, *normal, length, *self.normal, self.length))
+        advance = self.objective.kernels.advance_dual
+        return list(advance(*dual, *normal, length, *self.normal, self.length))
 
     def gradient(self) -> Array:
         return self._gradient
-
-    def hvp(self, v: Array) -> Array:
-        return _each(lambda flat: self.kernels.product(self.edges, self.columns, flat), v)
-
-    def diagonal(self) -> Array:
-        return self.kernels.diagonal(self.edges, self.columns).reshape(self.x.shape)
-
-    def preconditioner(self, others: Callable[[], Array], thorough: bool) -> Preconditioner | None:
-        """A polynomial in H. Its steps cost a tenth of those of the CG around it."""
-        shift = others()
-        diagonal = (self.diagonal() + shift).ravel()
-        least, largest = float(diagonal.min()), float(diagonal.max())
-        if not least > 1e-20 * largest:
-            return None
-        scale = 1 / np.sqrt(diagonal)
-        scaled = self.kernels.scale_edges(self.edges, self.columns, scale)
-        # Each difference couples three pixels, so no scaled eigenvalue exceeds 3.
-        spectrum = (3 / _POLYNOMIAL_DEGREE**2, 3.0)
-
-        def solve(flat: Array) -> Array:
-            size = self.objective.space.norm(flat) or 1.0
-            return self.kernels.chebyshev(
-                scaled, self.columns, scale, flat, size, *spectrum, _POLYNOMIAL_DEGREE
-            )
-
-        return Preconditioner(
-            lambda v: _each(solve, v),
-            lambda v: v / scale.reshape(self.x.shape),
-            floor=float(shift.min()) / largest,
-        )
-
-
-def _each(kernel: Operator, batch: Array) -> Array:
-    results = [kernel(image.ravel()) for image in batch]
-    return (results[0] if len(results) == 1 else np.stack(results)).reshape(batch.shape)

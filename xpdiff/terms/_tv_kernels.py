@@ -1,4 +1,8 @@
-"""Numba kernels for total variation on images. Each makes one pass, with no temporaries."""
+"""Numba kernels for total variation on images. Each makes one pass, with no temporaries.
+
+From `couplings` on, they stand in for the functions of `_tv_numpy`. The largest results are
+allocated by NumPy, which asks for huge pages; faulting in small ones takes longer than the pass.
+"""
 
 from typing import Any
 
@@ -6,14 +10,21 @@ import numpy as np
 
 from xpdiff._base.arrays import Array
 from xpdiff.terms._compile import compiled
+from xpdiff.terms._tv_numpy import Edges, edge_weights, neighbours
+
+_neighbours, _edge_weights = compiled(neighbours), compiled(edge_weights)
+
+
+def linearise(x: Array, weight: Array, eps: float) -> tuple[Array, ...]:
+    """√(|Dx|² + eps²), the two components of Dx over that, and the gradient."""
+    fields = tuple(np.empty_like(x) for _ in range(4))
+    _linearise(x, weight, eps, fields)
+    return fields
 
 
 @compiled
-def linearise(x: Array, weight: Array, eps: float) -> tuple[Array, Array, Array, Array]:
-    """√(|Dx|² + eps²), the two components of Dx over that, and the gradient."""
-    rows, columns = x.shape
-    length, down = np.empty_like(x), np.empty_like(x)
-    right, gradient = np.empty_like(x), np.empty_like(x)
+def _linearise(x: Array, weight: Array, eps: float, fields: tuple[Array, ...]) -> None:
+    (rows, columns), (length, down, right, gradient) = x.shape, fields
     for i in range(rows):
         row, below, w, g = x[i], x[min(i + 1, rows - 1)], weight[i], gradient[i]
         size, d, r = length[i], down[i], right[i]
@@ -35,7 +46,6 @@ def linearise(x: Array, weight: Array, eps: float) -> tuple[Array, Array, Array,
             w, d = weight[i - 1], down[i - 1]
             for j in range(columns):
                 g[j] += w[j] * d[j]
-    return length, down, right, gradient
 
 
 @compiled
@@ -62,17 +72,18 @@ def advance_dual(
     return out0, out1
 
 
-@compiled
-def couplings(
-    weight: Array, length: Array, down: Array, right: Array, dual_down: Array, dual_right: Array
-) -> Array:
-    """The Hessian as a graph on the flattened image, padded by one row at each end.
+def couplings(*fields: Array) -> Edges:
+    rows, columns = fields[0].shape
+    east, south, across = edges = np.empty((3, (rows + 2) * columns), fields[0].dtype)
+    edges[:, :columns] = edges[:, -columns:] = 0
+    _couple(fields, edges)
+    return east, south, across
 
-    Entry p of the three rows is the weight of the edge from p to the pixel on its right, to the
-    one below it, and between those two.
-    """
+
+@compiled
+def _couple(fields: tuple[Array, ...], edges: Array) -> None:
+    weight, length, down, right, dual_down, dual_right = fields
     rows, columns = length.shape
-    edges = np.zeros((3, (rows + 2) * columns), length.dtype)
     for i in range(rows):
         span = slice((i + 1) * columns, (i + 2) * columns)
         east, south, across = edges[0, span], edges[1, span], edges[2, span]
@@ -86,47 +97,16 @@ def couplings(
         east[columns - 1] = 0
         if i == rows - 1:
             south[:] = 0
-    return edges
 
 
 @compiled
-def _neighbours(padded: Array, columns: int) -> tuple[Array, ...]:
-    """Views of each pixel's six neighbours: east, west, south, north, south-west, north-east."""
-    n, size = columns, padded.size - 2 * columns
-    return (
-        padded[n + 1 : n + 1 + size],
-        padded[n - 1 : n - 1 + size],
-        padded[2 * n : 2 * n + size],
-        padded[:size],
-        padded[2 * n - 1 : 2 * n - 1 + size],
-        padded[1 : 1 + size],
-    )
-
-
-@compiled
-def _edge_weights(edges: Array, columns: int) -> tuple[Array, ...]:
-    """Views of the weights towards those neighbours."""
-    n, size = columns, edges.shape[1] - 2 * columns
-    east, south, across = edges[0], edges[1], edges[2]
-    return (
-        east[n : n + size],
-        east[n - 1 : n - 1 + size],
-        south[n : n + size],
-        south[:size],
-        across[n - 1 : n - 1 + size],
-        across[:size],
-    )
-
-
-@compiled
-def diagonal(edges: Array, columns: int) -> Array:
+def diagonal(edges: Edges, columns: int) -> Array:
     a, b, c, d, e, f = _edge_weights(edges, columns)
     return a + b + c + d + e + f
 
 
 @compiled
-def product(edges: Array, columns: int, v: Array) -> Array:
-    """H v for a flattened v."""
+def product(edges: Edges, columns: int, v: Array) -> Array:
     padded = np.empty(v.size + 2 * columns, v.dtype)
     padded[:columns], padded[-columns:] = 0, 0
     inner = padded[columns:]
@@ -144,24 +124,23 @@ def product(edges: Array, columns: int, v: Array) -> Array:
 
 
 @compiled
-def scale_edges(edges: Array, columns: int, scale: Array) -> Array:
-    """The edges of diag(scale) H diag(scale), in single precision."""
-    padded = np.zeros(edges.shape[1], scale.dtype)
+def scale_edges(edges: Edges, columns: int, scale: Array) -> Edges:
+    padded = np.zeros(edges[0].size, scale.dtype)
     inner = padded[columns:]
     for p in range(scale.size):
         inner[p] = scale[p]
     beside, _, below, _, _, _ = _neighbours(padded, columns)
-    scaled = np.zeros(edges.shape, np.float32)
+    scaled = np.zeros((3, padded.size), np.float32)
     for k, (first, second) in enumerate(((inner, beside), (inner, below), (beside, below))):
-        source, target = edges[k, columns:], scaled[k, columns:]
+        source, target = edges[k][columns:], scaled[k, columns:]
         for p in range(scale.size):
             target[p] = source[p] * first[p] * second[p]
-    return scaled
+    return scaled[0], scaled[1], scaled[2]
 
 
 @compiled
 def _relax(
-    edges: Array,
+    edges: Edges,
     columns: int,
     target: Array,
     current: Array,
@@ -185,32 +164,22 @@ def _relax(
 
 @compiled
 def chebyshev(
-    edges: Array,
-    columns: int,
-    scale: Array,
-    rhs: Array,
-    norm: float,
-    low: float,
-    high: float,
-    steps: int,
+    edges: Edges, columns: int, rhs: Array, scale: Array, unit: float, schedule: Array
 ) -> Array:
-    """Chebyshev's iteration for a spectrum in (low, high), on the system with a unit diagonal."""
-    # Brings the right-hand side within the range of single precision.
-    size, unit = rhs.size, 1 / (scale[0] * norm)
-    centre, radius = (high + low) / 2, (high - low) / 2
+    size = rhs.size
     target = np.empty(size, np.float32)
     current = np.zeros(size + 2 * columns, np.float32)
     previous = np.zeros_like(current)
     inner = current[columns:]
     for p in range(size):
         target[p] = unit * scale[p] * rhs[p]
-        inner[p] = target[p] * (1 / centre)
-    rho = radius / centre
-    for _ in range(steps):
-        next_rho = 1 / (2 * centre / radius - rho)
-        momentum, step = np.float32(next_rho * rho), np.float32(2 * next_rho / radius)
-        following = _relax(edges, columns, target, current, previous, momentum, step)
-        current, previous, rho = following, current, next_rho
+        inner[p] = target[p] * schedule[0, 1]
+    for k in range(1, len(schedule)):
+        momentum, step = schedule[k, 0], schedule[k, 1]
+        current, previous = (
+            _relax(edges, columns, target, current, previous, momentum, step),
+            current,
+        )
     out, inner = np.empty_like(rhs), current[columns:]
     for p in range(size):
         out[p] = inner[p] * scale[p] * (1 / unit)
