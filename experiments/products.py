@@ -35,6 +35,7 @@ CASES: dict[str, tuple[str, dict[str, int], str]] = {
     "sparse, seed 1": ("sparse", {"seed": 1}, ""),
     "cleaning": ("cleaning", {}, ""),
     "cleaning, 10 × rows": ("cleaning", {"rows": 100_000}, ""),
+    "cleaning, 100 × rows": ("cleaning", {"rows": 1_000_000}, ""),
     "cleaning, seed 1": ("cleaning", {"seed": 1}, ""),
     "denoise": ("denoise", {}, ""),
     "denoise, 10 × pixels": ("denoise", {"side": 810}, ""),
@@ -94,9 +95,16 @@ def profile(case: str, seconds: float) -> list[float]:
             problem, data["u"], outer, rtol=1e-3 if change == "float32" else 1e-6
         )
 
-    elapsed = best_time(call, seconds)
+    medians = []
+
+    def timed_call() -> None:
+        durations.clear()
+        call()
+        medians.append(float(np.median(durations)))
+
+    steps = call().solution.steps
     with timed_products() as durations:
-        steps = call().solution.steps
+        elapsed = best_time(timed_call, seconds)
     tracemalloc.start()
     call()
     allocated = tracemalloc.get_traced_memory()[1]
@@ -107,7 +115,7 @@ def profile(case: str, seconds: float) -> list[float]:
     as_large = np.ones(sum(a.nbytes for value in used for a in buffers(value)) // 8)
     reading = best_time(lambda: as_large @ as_large, seconds / 10)
     given = sum(a.nbytes for value in data.values() for a in buffers(value))
-    product = float(np.median(durations))
+    product = float(np.median(medians))
     return [
         1e3 * elapsed,
         steps,

@@ -168,7 +168,8 @@ def _product(matrix: Matrix, v: Array, p: Array, weighted_p: Array) -> Array:
     """Aᵀ w (diag(p) − p pᵀ) A v."""
     scores = matrix.apply(v.mT)
     centred = scores - matrix.space.xp.sum(p * scores, axis=-2, keepdims=True)
-    return matrix.transpose(weighted_p * centred).mT
+    centred *= weighted_p
+    return matrix.transpose(centred).mT
 
 
 class _CentreIntercepts(Objective):
