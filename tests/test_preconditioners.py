@@ -120,6 +120,13 @@ def test_correlated_wide_data_takes_far_fewer_steps_than_under_its_diagonal(monk
     assert result.steps < xd.vjp(f.problem, f.u, r, BY_CG).steps / 3
 
 
+def test_uncorrelated_wide_data_keeps_its_diagonal():
+    rng = np.random.default_rng(0)
+    A, curvature, rest = rng.standard_normal((150, 900)), 1 + rng.random(150), np.ones(900)
+    inverse = Sketcher(DenseMatrix(SPACE, A)).invert(curvature, lambda: rest, False)
+    assert_allclose(inverse.apply(rest), 1 / (curvature @ A**2 + rest))
+
+
 @pytest.mark.parametrize("intercept", [False, True])
 def test_sparse_counts_take_fewer_steps_than_under_their_diagonal(monkeypatch, intercept):
     A = sp.random_array((600, 300), density=0.2, random_state=0).tocsr().ceil()

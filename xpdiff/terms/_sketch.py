@@ -8,6 +8,7 @@ from xpdiff._base.arrays import Array, Space
 from xpdiff._base.lazy import lazy
 from xpdiff._base.preconditioners import (
     Preconditioner,
+    invert_diagonal,
     invert_low_rank,
     invert_matrix,
     positive,
@@ -53,7 +54,7 @@ class Sketcher:
         self._matrix, self._space = matrix, matrix.space
         self._samples_rows = matrix.is_dense and suits_row_sketch(matrix.rows, matrix.columns)
         self.single: Matrix | None = None
-        self._has_tried_single = False
+        self._has_tried_single = self._is_flat = False
         # The last row sketch, with its curvature and its other terms' diagonal.
         self._kept: tuple[Preconditioner, Array, Array] | None = None
 
@@ -108,11 +109,28 @@ class Sketcher:
             gram = space.asarray(matrix.gram(weights, stride))
             return invert_row_sketch(space, gram, rest, stride), space.norm(gram)
         diagonal = space.asarray(matrix.column_squares(weights))
+        inverse = None if self._is_flat else self._low_rank(matrix, curvature, diagonal, rest)
+        self._is_flat = inverse is None
+        inverse = inverse or invert_diagonal(space, diagonal + rest, float(space.xp.min(rest)))
+        return inverse, space.norm(diagonal)
+
+    def _low_rank(
+        self, matrix: Matrix, curvature: Array, diagonal: Array, rest: Array
+    ) -> Preconditioner | None:
+        """None if the strongest directions hold little more than their share of the trace."""
+        space, xp = self._space, self._space.xp
         factor = self._strong_part(matrix, curvature, diagonal + rest)
-        left = space.xp.maximum(diagonal - space.xp.sum(factor * factor, axis=0), 0.01 * diagonal)
+        held = xp.sum(factor * factor, axis=0)
+        left = xp.maximum(diagonal - held, 0.01 * diagonal)
+        if not matrix.is_dense:
+            return invert_low_rank(space, factor, left, rest)
+        scale = 1 / positive(space, diagonal + rest)
+        fair = min(0.7, 3 * _RANK / min(matrix.rows, matrix.columns))
+        if space.dot(held, scale) < fair * space.dot(diagonal, scale):
+            return None
         # Few dense rows curve few directions, and their diagonal would stiffen all the others.
-        share = min(1.0, 0.5 * matrix.rows / matrix.columns) if matrix.is_dense else 1.0
-        return invert_low_rank(space, factor, share * left, rest), space.norm(diagonal)
+        share = min(1.0, 0.5 * matrix.rows / matrix.columns)
+        return invert_low_rank(space, factor, share * left, rest)
 
     def _strong_part(self, matrix: Matrix, curvature: Array, diagonal: Array) -> Array:
         """A few rows F for which Fᵀ F is the Hessian's strongest part, and never exceeds it."""
