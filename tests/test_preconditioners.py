@@ -104,6 +104,16 @@ def test_a_sketch_is_kept_until_the_curvature_changes_or_all_rows_are_asked_for(
     assert_allclose(thorough.apply(10 * A.T * curvature @ A + np.eye(10)), np.eye(10), atol=1e-12)
 
 
+@pytest.mark.parametrize(("before", "after"), [(0.0, 1.0), (1.0, 0.0)])
+def test_a_sketch_is_dropped_once_one_sample_crosses_a_hinge(before, after):
+    sketcher, rest = Sketcher(DenseMatrix(SPACE, np.eye(100))), np.full(100, 1e-9)
+    for first in (before, after):
+        curvature = np.r_[first, np.ones(99)]
+        with SPACE.active():
+            inverse = sketcher.invert(curvature, lambda: rest, True)
+        assert_allclose(inverse.apply(curvature + rest), 1)
+
+
 def test_wide_data_on_every_backend(backend):
     f, r = correlated(40, 110, strength=1.0), np.ones(110)
     problem = terms.Logistic(backend(f.A), backend(f.b)) + terms.Ridge(U)

@@ -79,10 +79,12 @@ class Sketcher:
         (inverse, old, old_rest), space, xp = self._kept, self._space, self._space.xp
         factor = space.dot(curvature, old) / (space.dot(old, old) or math.inf)
         drift = space.norm(curvature - factor * old) / (space.norm(curvature) or math.inf)
-        least = float(xp.min(xp.where(old > 0, curvature / old, xp.ones_like(old))))
+        # One sample that gains or loses its curvature can change a weak direction without limit.
+        ratios = xp.where(curvature == old, xp.ones_like(old), curvature / old)
+        least, most = float(xp.min(ratios)), float(xp.max(ratios))
         # A draft's own sampling error is as large as more drift would be.
         is_alike = drift <= (0.6 if inverse.is_draft else 0.3) and 0.5 < factor < 2
-        if is_alike and least > 1e-4 and space.norm(rest - old_rest) == 0:
+        if is_alike and 1e-4 < least <= most < 1e4 and space.norm(rest - old_rest) == 0:
             return replace(inverse, floor=inverse.floor * min(least, 1.0))
         return None
 
