@@ -181,6 +181,26 @@ def test_classes_that_only_just_separate_never_pass_for_converged(seed):
         xd.jacobian(problem, 1.0, xd.Inexact(solvers.CG()))
 
 
+@pytest.mark.parametrize("scale", [300, 1000])
+def test_a_derivative_drowned_in_round_off_does_not_pass_for_zero(scale):
+    """Only the ridge holds x where the last feature cancels the two that it sums."""
+    rng = np.random.default_rng(0)
+    B = np.round(scale * rng.standard_normal((600, 5)))
+    loss = terms.LeastSquares(np.c_[B, B[:, 0] + B[:, 1]], rng.standard_normal(600))
+    with pytest.warns(xd.ConvergenceWarning, match="stalled"):
+        xd.jacobian(loss + terms.Ridge(U), 1.0)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_round_off_does_not_shift_all_of_softmaxs_classes(sparse):
+    A = 1000 * np.random.default_rng(0).standard_normal((600, 40))
+    loss = terms.Softmax(scipy.sparse.csr_array(A) if sparse else A, np.arange(600) % 3)
+    value = xd.jacobian(loss + terms.Ridge(U), 1.0, rtol=1e-6).value
+    assert np.linalg.norm(value.sum(axis=1)) < 1e-6 * np.linalg.norm(value)
+    with pytest.warns(xd.ConvergenceWarning, match="stalled"):
+        xd.jacobian(loss + terms.Ridge(U), 1.0, rtol=1e-9)
+
+
 def test_a_linear_objective_has_no_minimiser():
     with pytest.raises(xd.XpdiffError, match="no minimiser"):
         xd.solve(separable(lambda x, u: u + 0 * x, lambda x, u: 0, lambda x, u: 1), 1.0, x0=[0, 0])

@@ -23,6 +23,7 @@ class Preconditioner:
         defect: What kept the matrix behind M from being positive definite.
         allows_rough: Whether H is so well conditioned that CG may use `rough_hvp`.
         is_draft: Whether a thorough one, built near x*, would repay its cost.
+        exact_condition: `condition` along directions where even rough products are exact.
     """
 
     apply: Operator
@@ -32,6 +33,7 @@ class Preconditioner:
     defect: Defect | None = None
     allows_rough: bool = False
     is_draft: bool = False
+    exact_condition: float = 1.0
 
 
 def invert_diagonal(space: Space, diagonal: Array, convexity: float) -> Preconditioner:

@@ -146,8 +146,7 @@ class _Refinement:
                 # The reduction asked for is that of a solve from zero.
                 reduction *= _over(self.space.norm(whole), self.space.norm(residual))
         # The round that judges a guess is not a part of its budget.
-        budget = self.job.max_steps
-        budget = None if careful or budget is None else max(1, budget - spent)
+        budget = math.inf if careful else max(1, (self.job.max_steps or math.inf) - spent)
         before = self.inverse.steps
         w = -self.inverse.solve(
             point, residual, min(reduction, 0.3), careful=careful, most_steps=budget
@@ -204,8 +203,8 @@ class _Refinement:
                 return self._finish(guess, guess, error, "converged")
             # About 26 last bits in float64, and 4 in float32, which has fewer to spare.
             blur = max(error, self.round_off.blur(guess)) / eps ** (1 / 11)
-            # Under bad conditioning a result can be all round-off without being small.
-            if magnitude <= blur and self.inverse.condition * eps < 1e-5:
+            # H⁻¹ amplifies round-off twice, in x and in w, and can so drown a real result.
+            if magnitude <= blur and self.inverse.condition < 0.03 / math.sqrt(eps):
                 return replace(self._finish(guess, guess, error, "converged"), zero_within=blur)
         return self._finish(guess, guess, error, "precision stall")
 

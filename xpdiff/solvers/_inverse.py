@@ -74,6 +74,12 @@ class InverseHessian:
     @property
     def condition(self) -> float:
         """An estimate of H's condition number, once its coordinates are scaled."""
+        exact = self._preconditioner.exact_condition if self._preconditioner else 1.0
+        return max(exact, self._rough_condition)
+
+    @property
+    def _rough_condition(self) -> float:
+        """The part of it that amplifies the round-off of rough products."""
         own = self._preconditioner.condition if self._preconditioner else 1.0
         return own * max(1.0, self._highest / self._lowest)
 
@@ -84,7 +90,7 @@ class InverseHessian:
         reduction: float,
         *,
         careful: bool = False,
-        most_steps: int | None = None,
+        most_steps: float = math.inf,
     ) -> Array:
         """H⁻¹ rhs, with the residual cut by `reduction`; a careful solve also bounds its error."""
         preconditioner = self.preconditioner(point)
@@ -93,24 +99,23 @@ class InverseHessian:
             self.steps += 1
             return preconditioner.apply(rhs)
         is_rough = self._may_be_rough(preconditioner, careful)
-        reach = _ROUGH_REACH * math.sqrt(self.condition)
+        reach = _ROUGH_REACH * math.sqrt(self._rough_condition)
         if is_rough and reduction < reach:
             # Rough products carry a few digits at a time, and exact residuals join them.
-            first = max(reach, math.sqrt(reduction))
+            first, last_step = max(reach, math.sqrt(reduction)), self.steps + most_steps
             w = self.solve(point, rhs, first, most_steps=most_steps)
             if self.gave_up:
                 return w
             rest = max(reduction, self._space.eps) / min(first, self._reached or first)
-            return w + self.solve(
-                point, rhs - point.hvp(w), min(rest, 0.5), careful=careful, most_steps=most_steps
-            )
+            residual, left = rhs - point.hvp(w), last_step - self.steps
+            return w + self.solve(point, residual, min(rest, 0.5), careful=careful, most_steps=left)
         product = point.rough_hvp if is_rough else point.hvp
         size = self._objective.size
         # Past this many products, forming the Hessian would have been cheaper.
         affordable = (
             max(40, size // 4) if self._may_turn_direct else max(2000, min(20 * size, 50_000))
         )
-        limit = affordable if most_steps is None else min(affordable, most_steps)
+        limit = min(affordable, most_steps)
         cg = ConjugateGradients(self._space, product, preconditioner.apply, rhs, self._lowest)
         while cg.can_go_on and not self._is_solved(cg, reduction, careful):
             if cg.steps >= limit:
@@ -122,8 +127,9 @@ class InverseHessian:
         if is_rough and cg.defect:
             # It may be no more than the products' round-off.
             self._trusts_rough, self._lowest = False, math.inf
-        if is_rough and not self._may_be_rough(preconditioner, careful):
-            return self.solve(point, rhs, reduction, careful=careful, most_steps=most_steps)
+        left = most_steps - cg.steps
+        if is_rough and left > 0 and not self._may_be_rough(preconditioner, careful):
+            return self.solve(point, rhs, reduction, careful=careful, most_steps=left)
         self.defect = self.defect or cg.defect
         if self._may_turn_direct and (cg.defect or cg.steps >= affordable):
             self.is_direct = True
@@ -139,7 +145,7 @@ class InverseHessian:
     def _may_be_rough(self, preconditioner: Preconditioner, careful: bool) -> bool:
         """Round-off reaches a step's energy by √condition, but its length by the condition."""
         most = 1e6 if careful else 1e8
-        return preconditioner.allows_rough and self._trusts_rough and self.condition < most
+        return preconditioner.allows_rough and self._trusts_rough and self._rough_condition < most
 
     def _is_solved(self, cg: ConjugateGradients, reduction: float, careful: bool) -> bool:
         if cg.reduction > max(reduction, self._space.eps):

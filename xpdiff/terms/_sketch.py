@@ -48,12 +48,14 @@ class Sketcher:
 
     Attributes:
         single: The matrix in float32, from the first build on, while the conditioning allows.
+        diagonal: That of Aᵀ diag(curvature) A, as the last build estimated it.
     """
 
     def __init__(self, matrix: Matrix) -> None:
         self._matrix, self._space = matrix, matrix.space
         self._samples_rows = matrix.is_dense and suits_row_sketch(matrix.rows, matrix.columns)
         self.single: Matrix | None = None
+        self.diagonal: Array = None
         self._has_tried_single = self._is_flat = False
         # The last row sketch, with its curvature and its other terms' diagonal.
         self._kept: tuple[Preconditioner, Array, Array] | None = None
@@ -109,8 +111,9 @@ class Sketcher:
         if self._samples_rows:
             stride = sketch_stride(matrix.rows, matrix.columns, thorough)
             gram = space.asarray(matrix.gram(weights, stride))
+            self.diagonal = space.xp.linalg.diagonal(gram)
             return invert_row_sketch(space, gram, rest, stride), space.norm(gram)
-        diagonal = space.asarray(matrix.column_squares(weights))
+        self.diagonal = diagonal = space.asarray(matrix.column_squares(weights))
         inverse = None if self._is_flat else self._low_rank(matrix, curvature, diagonal, rest)
         self._is_flat = inverse is None
         inverse = inverse or invert_diagonal(space, diagonal + rest, float(space.xp.min(rest)))

@@ -78,12 +78,11 @@ class _SoftmaxObjective(LinearObjective):
     """Scores have shape (classes, samples), so that sums over classes run along whole rows."""
 
     def maps(self, matrix: Matrix) -> tuple[Operator, Operator]:
-        return lambda x: matrix.apply(x.mT), lambda scores: matrix.transpose(scores).mT
+        xp = self.space.xp
+        return lambda x: matrix.apply(x.mT), lambda r: _centre(xp, matrix.transpose(r).mT)
 
     def widen(self, rough: Array) -> Array:
-        # The true mean over the classes is zero, and a weak penalty would amplify its round-off.
-        wide = super().widen(rough)
-        return wide - wide.sum(axis=-1, keepdims=True) / self.shape[1]
+        return _centre(self.space.xp, super().widen(rough))
 
     def at_scores(self, x: Array, z: Array) -> LinearPoint:
         return _SoftmaxPoint(self, x, z)
@@ -160,8 +159,14 @@ class _SoftmaxPoint(LinearPoint):
 
         apply = partial(split, shared.apply, 1 / rest)
         colour = partial(split, shared.colour, xp.sqrt(rest))
+        on_shift = float(xp.max(objective.sketcher.diagonal / rest))
         # A class that never occurs on some feature has far less curvature there than the mean.
-        return replace(shared, apply=apply, colour=colour, floor=0.0)
+        return replace(shared, apply=apply, colour=colour, floor=0.0, exact_condition=on_shift)
+
+
+def _centre(xp: Any, pull: Array) -> Array:
+    """The true mean over the classes is zero, and a weak penalty amplifies its round-off."""
+    return pull - xp.sum(pull, axis=-1, keepdims=True) / pull.shape[-1]
 
 
 def _product(matrix: Matrix, v: Array, p: Array, weighted_p: Array) -> Array:
