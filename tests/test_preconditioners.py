@@ -178,3 +178,35 @@ def test_softmax_finds_a_weak_direction_that_a_warm_start_never_excites(seed):
     w = np.linalg.solve(H + np.diag(np.repeat(u, 4)), r.ravel()).reshape(30, 4)
     truth = -np.sum(w * x, axis=1)
     assert relative_error(xd.vjp(problem, u, r, x0=x, rtol=1e-3).value, truth) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weak_directions_are_sought_again_after_a_long_step_along_them(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.random((6000, 300)) * (rng.random((6000, 300)) < 0.05)
+    A[:, :3] *= 100
+    A[:, 3:6] = A[:, :3] * (1 + 4e-5 * rng.standard_normal((6000, 3)))
+    scores = A[:, 6:] @ rng.standard_normal(294)
+    labels = scores - scores.mean() > scores.std() * rng.standard_normal(6000)
+    f = RidgeLogistic(A, labels, np.where(np.arange(300) < 6, 1e-6, 0.02))
+    solution = xd.solve(terms.Logistic(sp.csr_array(A), labels) + terms.Ridge(f.u), rtol=1e-4)
+    distance = np.linalg.solve(f.hessian(solution.x), f.grad(solution.x))
+    assert np.linalg.norm(distance) < 1e-4 * np.linalg.norm(solution.x)
+
+
+def test_a_sum_takes_the_better_preconditioner_in_either_order():
+    f, r = correlated(600, 120), np.ones(120)
+    prior = terms.LeastSquares(sp.eye_array(120, format="csr"), r)
+    first, last = (xd.vjp(p, f.u, r, BY_CG).steps for p in (prior + f.problem, f.problem + prior))
+    assert first == last < 20
+
+
+def test_wide_softmax_with_unlike_penalties_falls_back_on_its_diagonal(monkeypatch):
+    A, r = correlated(40, 200).A, np.eye(200, 3)
+    problem, u = (
+        terms.Softmax(A, np.arange(40) % 3) + terms.Ridge(U),
+        np.ones((200, 1)) * [0.01, 1, 100],
+    )
+    steps = xd.vjp(problem, u, r, BY_CG).steps
+    monkeypatch.setattr(Sketcher, "invert", lambda *_: None)
+    assert steps <= xd.vjp(problem, u, r, BY_CG).steps

@@ -23,6 +23,7 @@ class SumObjective(Objective):
         self.width = max(left.width, right.width)
         self.missing = left.missing | right.missing
         self.is_diagonal = left.is_diagonal and right.is_diagonal
+        self.leads = left.leads or right.leads
         self.prox = (
             left.prox.plus(right.prox) if left.prox and right.prox else left.prox or right.prox
         )
@@ -104,7 +105,8 @@ class _SumPoint(Linearisation):
             # A Hessian can be flat where its diagonal is not, which voids the bound.
             return replace(found, floor=0.0) if found and not other.objective.is_diagonal else found
 
-        return led_by(self.left, self.right) or led_by(self.right, self.left)
+        first, second = sorted((self.left, self.right), key=lambda part: not part.objective.leads)
+        return led_by(first, second) or led_by(second, first)
 
     def hessian(self) -> Array:
         return self.left.hessian() + self.right.hessian()
@@ -117,7 +119,7 @@ class ScaledObjective(Objective):
         self.varies, self.width, self.missing = inner.varies, inner.width, inner.missing
         self.convexity = factor * inner.convexity if factor else 0.0
         self.prox = inner.prox and inner.prox.scaled(factor)
-        self.is_diagonal = inner.is_diagonal
+        self.is_diagonal, self.leads = inner.is_diagonal, inner.leads
 
     @property
     def penalty_floor(self) -> float:

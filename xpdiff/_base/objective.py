@@ -32,13 +32,14 @@ class Objective(ABC):
         missing: The user's callables that were not given.
         prox: The non-smooth part g, if there is one. All else here describes the smooth part.
         is_diagonal: Whether the Hessian is.
+        leads: Whether its preconditioner is so good that a sum should prefer it.
     """
 
     varies = False
     convexity = -math.inf
     missing: frozenset[str] = frozenset()
     prox: Proximal | None = None
-    is_diagonal = False
+    is_diagonal = leads = False
 
     def __init__(self, space: Space, shape: Shape) -> None:
         self.space = space

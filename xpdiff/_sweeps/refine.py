@@ -76,6 +76,9 @@ class _Refinement:
                 Move(0.0, True, 0.0) if self.frozen else self.newton.move(reduction, careful=True)
             )
             gave_up = self.inverse.gave_up
+            if move.trusted:
+                # A long move drops the preconditioner, and with it what the probe had found.
+                self.defect = self.inverse.inspect(self.newton.point) or self.defect
             better = self._answer(self.newton.point, guess, reduction, careful=True)
             change = _MARGIN * distance(self.space, guess.value, better.value)
             if not self.job.question:

@@ -75,11 +75,12 @@ class _ShardedPoint(Linearisation):
         space, size = objective.space, objective.size
         if not data.is_dense or not suits_row_sketch(data.rows, size):
             return None
-        stride = sketch_stride(
-            data.rows, objective.shape[0], thorough and size == objective.shape[0]
-        )
+        # With classes, all rows would cost too much.
+        may_take_all = size == objective.shape[0]
+        stride = sketch_stride(data.rows, objective.shape[0], thorough and may_take_all)
         sketch = stride * self._total(size**2, "sketch", stride=stride)
         inverse = invert_row_sketch(space, sketch, space.flat(others()), stride)
+        inverse = replace(inverse, is_draft=inverse.is_draft and may_take_all)
         return None if inverse.defect else inverse
 
     @lazy

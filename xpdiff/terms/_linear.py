@@ -99,6 +99,7 @@ class LinearObjective(Objective):
         self.matrix = matrix
         self.width = max(self.size, self.size // self.shape[0] * matrix.rows)
         self.sketcher = Sketcher(matrix)
+        self.leads = self.sketcher.samples_rows
         self.scores, self.back = self.maps(matrix)
 
     def maps(self, matrix: Matrix) -> tuple[Operator, Operator]:

@@ -47,16 +47,17 @@ class Sketcher:
     """Builds the preconditioners of one matrix.
 
     Attributes:
+        samples_rows: Whether it inverts a whole Hessian, estimated from a share of the rows.
         single: The matrix in float32, from the first build on, while the conditioning allows.
         diagonal: That of Aᵀ diag(curvature) A, as the last build estimated it.
     """
 
     def __init__(self, matrix: Matrix) -> None:
         self._matrix, self._space = matrix, matrix.space
-        self._samples_rows = matrix.is_dense and suits_row_sketch(matrix.rows, matrix.columns)
+        self.samples_rows = matrix.is_dense and suits_row_sketch(matrix.rows, matrix.columns)
         self.single: Matrix | None = None
         self.diagonal: Array = None
-        self._has_tried_single = self._is_flat = False
+        self._has_tried_single, self._may_have_strong_part = False, True
         # The last row sketch, with its curvature and its other terms' diagonal.
         self._kept: tuple[Preconditioner, Array, Array] | None = None
 
@@ -70,7 +71,7 @@ class Sketcher:
         if kept := self._reuse(curvature, rest, thorough):
             return kept
         inverse = self._build(curvature, rest, thorough)
-        if inverse and self._samples_rows:
+        if inverse and self.samples_rows:
             self._kept = inverse, curvature, rest
         return inverse
 
@@ -96,7 +97,7 @@ class Sketcher:
         if self.single:
             inverse, size = self._estimate(self.single, curvature, rest, thorough)
             # A Gram matrix squares the round-off of its rows' condition; a few rows do not.
-            most = 1e5 if self._samples_rows else 1e8
+            most = 1e5 if self.samples_rows else 1e8
             if 1e-12 < size < 1e18 and inverse.condition < most:
                 return replace(inverse, allows_rough=True)
             self.single = None
@@ -108,14 +109,16 @@ class Sketcher:
     ) -> tuple[Preconditioner, float]:
         """The inverse through one copy of A, and the size of what that copy had to hold."""
         space, weights = self._space, matrix.space.asarray(curvature)
-        if self._samples_rows:
+        if self.samples_rows:
             stride = sketch_stride(matrix.rows, matrix.columns, thorough)
             gram = space.asarray(matrix.gram(weights, stride))
             self.diagonal = space.xp.linalg.diagonal(gram)
             return invert_row_sketch(space, gram, rest, stride), space.norm(gram)
         self.diagonal = diagonal = space.asarray(matrix.column_squares(weights))
-        inverse = None if self._is_flat else self._low_rank(matrix, curvature, diagonal, rest)
-        self._is_flat = inverse is None
+        inverse = None
+        if self._may_have_strong_part:
+            inverse = self._low_rank(matrix, curvature, diagonal, rest)
+            self._may_have_strong_part = inverse is not None
         inverse = inverse or invert_diagonal(space, diagonal + rest, float(space.xp.min(rest)))
         return inverse, space.norm(diagonal)
 
@@ -124,6 +127,9 @@ class Sketcher:
     ) -> Preconditioner | None:
         """None if the strongest directions hold little more than their share of the trace."""
         space, xp = self._space, self._space.xp
+        if matrix.rows < matrix.columns and space.norm(rest) == 0:
+            # The Hessian is singular, which CG finds far sooner under the diagonal.
+            return None
         factor = self._strong_part(matrix, curvature, diagonal + rest)
         held = xp.sum(factor * factor, axis=0)
         left = xp.maximum(diagonal - held, 0.01 * diagonal)

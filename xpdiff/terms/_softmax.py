@@ -143,8 +143,12 @@ class _SoftmaxPoint(LinearPoint):
         """One matrix over the features, shared by all classes."""
         objective = self.objective
         xp, classes = objective.space.xp, objective.shape[1]
-        rest = xp.mean(others(), axis=1)
+        by_class, matrix = others(), objective.matrix
+        rest = xp.mean(by_class, axis=1)
         if not float(xp.min(rest)) > 0:
+            return None
+        # On wide data the penalty alone curves most directions, so its mean must be near it.
+        if matrix.rows < matrix.columns and float(xp.min(by_class.mT / rest)) < 0.1:
             return None
         curvature = xp.sum(self.variances, axis=0) / (classes - 1)
         # Against products with many classes, even all rows cost little.
@@ -159,6 +163,7 @@ class _SoftmaxPoint(LinearPoint):
 
         apply = partial(split, shared.apply, 1 / rest)
         colour = partial(split, shared.colour, xp.sqrt(rest))
+        # How much weaker the shift is than the contrasts. `widen` keeps rough products out of it.
         on_shift = float(xp.max(objective.sketcher.diagonal / rest))
         # A class that never occurs on some feature has far less curvature there than the mean.
         return replace(shared, apply=apply, colour=colour, floor=0.0, exact_condition=on_shift)

@@ -56,6 +56,7 @@ class _TVObjective(Objective):
         self._axes = range(-len(self.shape), 0)
         is_image = self.space.xp is np and len(self.shape) == 2 and min(self.shape) > 1
         is_large = is_image and self.size >= _LEAST_STENCIL_PIXELS and not binding.repeatable
+        self.leads = is_large
         self.kernels: Any = switch.kernels("tv") if is_large else None
         self._point = _CompiledImagePoint if self.kernels else _ImagePoint if is_large else _TVPoint
 
