@@ -115,7 +115,8 @@ def profile(case: str, seconds: float) -> list[float]:
     as_large = np.ones(sum(a.nbytes for value in used for a in buffers(value)) // 8)
     reading = best_time(lambda: as_large @ as_large, seconds / 10)
     given = sum(a.nbytes for value in data.values() for a in buffers(value))
-    product = float(np.median(medians))
+    # Other programs only add time, so the quickest call counts here too.
+    product = min(medians)
     return [
         1e3 * elapsed,
         steps,
