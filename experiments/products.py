@@ -35,7 +35,6 @@ CASES: dict[str, tuple[str, dict[str, int], str]] = {
     "sparse, seed 1": ("sparse", {"seed": 1}, ""),
     "cleaning": ("cleaning", {}, ""),
     "cleaning, 10 × rows": ("cleaning", {"rows": 100_000}, ""),
-    "cleaning, 100 × rows": ("cleaning", {"rows": 1_000_000}, ""),
     "cleaning, seed 1": ("cleaning", {"seed": 1}, ""),
     "denoise": ("denoise", {}, ""),
     "denoise, 10 × pixels": ("denoise", {"side": 810}, ""),

@@ -60,6 +60,23 @@ def test_single_precision_is_used_only_where_safe_and_costs_no_accuracy(
     )
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("loss", [terms.Logistic, terms.Softmax])
+def test_products_in_bands_of_rows_match_the_hessian(monkeypatch, loss, intercept):
+    monkeypatch.setattr("xpdiff.terms._dense._LARGE_ENTRIES", 0)
+    monkeypatch.setattr("xpdiff.terms._dense._BAND_BYTES", 1000)
+    rng = np.random.default_rng(0)
+    A, y = rng.standard_normal((101, 8)), np.arange(101) % (2 + (loss is terms.Softmax))
+    problem = loss(A, y, rng.random(101), intercept=intercept) + terms.Ridge(1.0)
+    objective = Bound(problem, None).objective
+    x, *v = rng.standard_normal((4, *objective.shape))
+    point, v = objective.at(x), np.stack(v)
+    truth = (v.reshape(3, -1) @ point.hessian()).reshape(v.shape)
+    assert relative_error(point.hvp(v), truth) < 1e-13
+    assert point.preconditioner(lambda: 0 * x, False).allows_rough
+    assert 1e-10 < relative_error(point.rough_hvp(v), truth) < 1e-5
+
+
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("count", [1, 2, 3, 10, 16, 17])
 def test_padded_single_precision_products_match_plain_ones(count, order):

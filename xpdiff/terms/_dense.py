@@ -1,5 +1,8 @@
 """Dense data matrices, with the layouts and shapes that BLAS is fastest on."""
 
+import copy
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +14,7 @@ from xpdiff.terms._threads import in_parallel, split
 
 _LARGE_ENTRIES = 2**19
 _ROWS_IN_CACHE = 256
+_BAND_BYTES = 8 * 2**20
 _MOST_PADDED_VECTORS = 16
 
 
@@ -38,9 +42,23 @@ class DenseMatrix(Matrix):
         return self._times(r, self.array)
 
     def sandwich(self, weights: Array, v: Array) -> Array:
-        if self._pairs is None:
-            return super().sandwich(weights, v)
-        return v @ (self._pairs @ weights).reshape(self.columns, -1)
+        if self._pairs is not None:
+            return v @ (self._pairs @ weights).reshape(self.columns, -1)
+        return self.sum_over_bands(lambda rows, band: Matrix.sandwich(band, weights[..., rows], v))
+
+    def sum_over_bands(self, part: Callable[[slice, Matrix], Array]) -> Array:
+        if not self._is_large or self.rows <= self.columns:
+            return super().sum_over_bands(part)
+        height = math.ceil(self.rows / math.ceil(self.array.nbytes / _BAND_BYTES))
+        spans = (slice(first, first + height) for first in range(0, self.rows, height))
+        return sum(part(rows, self._band(rows)) for rows in spans)
+
+    def _band(self, rows: slice) -> Matrix:
+        # The constructor would copy a band of a column-major array.
+        band = copy.copy(self)
+        band.array = self.array[rows]
+        band.transposed, band.rows = band.array.T, len(band.array)
+        return band
 
     @lazy
     def _pairs(self) -> Array | None:
@@ -115,6 +133,6 @@ def _thin_product(vectors: Array, matrix: Array) -> Array:
         # Its kernels take vectors in powers of two, so ten cost more than sixteen.
         zeros = np.zeros((2 ** (count - 1).bit_length() - count, len(matrix)), vectors.dtype)
         vectors = np.concat([vectors, zeros])
-    if matrix.flags.c_contiguous:
+    if matrix.strides[1] == matrix.itemsize:
         return (vectors @ matrix)[:count]
     return np.ascontiguousarray((matrix.T @ vectors.T).T[:count])

@@ -1,5 +1,7 @@
 """A data matrix with a column of ones."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from xpdiff._base.arrays import Array
@@ -30,6 +32,12 @@ class WithIntercept(Matrix):
         border = self.transpose(kept * weights)
         top = xp.concat([self.inner.gram(weights, stride), border[:-1][:, None]], axis=1)
         return xp.concat([top, border[None, :]], axis=0)
+
+    def sandwich(self, weights: Array, v: Array) -> Array:
+        return self.sum_over_bands(lambda rows, band: Matrix.sandwich(band, weights[..., rows], v))
+
+    def sum_over_bands(self, part: Callable[[slice, Matrix], Array]) -> Array:
+        return self.inner.sum_over_bands(lambda rows, band: part(rows, WithIntercept(band)))
 
     def take_columns(self, indices: Array) -> Matrix | None:
         if indices[-1] < self.inner.columns:

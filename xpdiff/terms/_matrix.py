@@ -1,6 +1,7 @@
 """Data matrices behind one interface. Vectors lie along the last axis, under any batch axes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from types import ModuleType
 
 from xpdiff._base.arrays import Array, Space
@@ -45,6 +46,10 @@ class Matrix(ABC):
         size = max(1, BLOCK_BYTES // (space.itemsize * self.rows))
         blocks = (range(first, min(first + size, columns)) for first in range(0, columns, size))
         return space.xp.concat([self.sandwich(weights, space.eye(columns, b)) for b in blocks])
+
+    def sum_over_bands(self, part: Callable[[slice, "Matrix"], Array]) -> Array:
+        """Σ part(rows, A[rows]), over bands small enough that a second pass finds them cached."""
+        return part(slice(None), self)
 
     def with_kernels(self, kernels: ModuleType) -> "Matrix":
         """The same matrix, with a compiled `sandwich`."""

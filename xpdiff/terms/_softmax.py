@@ -176,10 +176,14 @@ def _centre(xp: Any, pull: Array) -> Array:
 
 def _product(matrix: Matrix, v: Array, p: Array, weighted_p: Array) -> Array:
     """Aᵀ w (diag(p) − p pᵀ) A v."""
-    scores = matrix.apply(v.mT)
-    centred = scores - matrix.space.xp.sum(p * scores, axis=-2, keepdims=True)
-    centred *= weighted_p
-    return matrix.transpose(centred).mT
+
+    def part(rows: slice, band: Matrix) -> Array:
+        scores = band.apply(v.mT)
+        centred = scores - matrix.space.xp.sum(p[:, rows] * scores, axis=-2, keepdims=True)
+        centred *= weighted_p[:, rows]
+        return band.transpose(centred)
+
+    return matrix.sum_over_bands(part).mT
 
 
 class _CentreIntercepts(Objective):
