@@ -17,6 +17,7 @@ from xpdiff._api.binding import Bound
 from xpdiff._base.arrays import Space
 from xpdiff.terms import _fast, _sparse_kernels
 from xpdiff.terms._dense import _thin_product
+from xpdiff.terms._intercept import WithIntercept
 from xpdiff.terms._sparse import ThreadedSparseMatrix
 
 U = Param("u")
@@ -36,6 +37,8 @@ def test_threaded_sparse_products_match_dense_ones(seed, threads, batch):
     compiled = matrix.with_kernels(_sparse_kernels)
     assert_allclose(compiled.sandwich(w, v), (w * (v @ A.T)) @ A)
     assert_allclose(matrix.column_squares(w), w @ A**2)
+    B, v = np.c_[A, np.ones(7)], rng.random((*batch, 6))
+    assert_allclose(WithIntercept(matrix).sandwich(w, v), (w * (v @ B.T)) @ B)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from xpdiff.terms._threads import in_parallel, split
 
 _LARGE_ENTRIES = 2**19
 _ROWS_IN_CACHE = 256
+# The second pass over a band this small finds it in the cache.
 _BAND_BYTES = 8 * 2**20
 _MOST_PADDED_VECTORS = 16
 
@@ -42,9 +43,9 @@ class DenseMatrix(Matrix):
         return self._times(r, self.array)
 
     def sandwich(self, weights: Array, v: Array) -> Array:
-        if self._pairs is not None:
-            return v @ (self._pairs @ weights).reshape(self.columns, -1)
-        return self.sum_over_bands(lambda rows, band: Matrix.sandwich(band, weights[..., rows], v))
+        if self._pairs is None:
+            return super().sandwich(weights, v)
+        return v @ (self._pairs @ weights).reshape(self.columns, -1)
 
     def sum_over_bands(self, part: Callable[[slice, Matrix], Array]) -> Array:
         if not self._is_large or self.rows <= self.columns:

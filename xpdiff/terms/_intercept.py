@@ -33,9 +33,6 @@ class WithIntercept(Matrix):
         top = xp.concat([self.inner.gram(weights, stride), border[:-1][:, None]], axis=1)
         return xp.concat([top, border[None, :]], axis=0)
 
-    def sandwich(self, weights: Array, v: Array) -> Array:
-        return self.sum_over_bands(lambda rows, band: Matrix.sandwich(band, weights[..., rows], v))
-
     def sum_over_bands(self, part: Callable[[slice, Matrix], Array]) -> Array:
         return self.inner.sum_over_bands(lambda rows, band: part(rows, WithIntercept(band)))
 

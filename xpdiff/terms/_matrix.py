@@ -38,7 +38,9 @@ class Matrix(ABC):
 
     def sandwich(self, weights: Array, v: Array) -> Array:
         """Aᵀ diag(weights) A v."""
-        return self.transpose(weights * self.apply(v))
+        return self.sum_over_bands(
+            lambda rows, band: band.transpose(weights[..., rows] * band.apply(v))
+        )
 
     def gram(self, weights: Array, stride: int = 1) -> Array:
         """Aᵀ diag(weights) A for weights ≥ 0. A dense A estimates it from every stride-th row."""
@@ -48,7 +50,7 @@ class Matrix(ABC):
         return space.xp.concat([self.sandwich(weights, space.eye(columns, b)) for b in blocks])
 
     def sum_over_bands(self, part: Callable[[slice, "Matrix"], Array]) -> Array:
-        """Σ part(rows, A[rows]), over bands small enough that a second pass finds them cached."""
+        """Σ part(rows, A[rows]), over the bands of rows that suit the cache or the threads."""
         return part(slice(None), self)
 
     def with_kernels(self, kernels: ModuleType) -> "Matrix":

@@ -125,7 +125,7 @@ class Sketcher:
     def _low_rank(
         self, matrix: Matrix, curvature: Array, diagonal: Array, rest: Array
     ) -> Preconditioner | None:
-        """None if the strongest directions hold little more than their share of the trace."""
+        """The strongest directions plus a diagonal; or None if the diagonal alone is better."""
         space, xp = self._space, self._space.xp
         if matrix.rows < matrix.columns and space.norm(rest) == 0:
             # The Hessian is singular, which CG finds far sooner under the diagonal.
@@ -136,6 +136,7 @@ class Sketcher:
         if not matrix.is_dense:
             return invert_low_rank(space, factor, left, rest)
         scale = 1 / positive(space, diagonal + rest)
+        # Directions that hold little more than their share of the trace are not worth keeping.
         fair = min(0.7, 3 * _RANK / min(matrix.rows, matrix.columns))
         if space.dot(held, scale) < fair * space.dot(diagonal, scale):
             return None

@@ -75,13 +75,13 @@ class ThreadedSparseMatrix(Matrix):
         return np.concat(in_parallel(lambda band: band[1].apply(v), self._bands), axis=-1)
 
     def transpose(self, r: Array) -> Array:
-        return self._sum(lambda rows, band: band.transpose(r[..., rows]))
+        return self.sum_over_bands(lambda rows, band: band.transpose(r[..., rows]))
 
     def column_squares(self, weights: Array) -> Array:
-        return self._sum(lambda rows, band: band.column_squares(weights[..., rows]))
+        return self.sum_over_bands(lambda rows, band: band.column_squares(weights[..., rows]))
 
     def sandwich(self, weights: Array, v: Array) -> Array:
-        return self._sum(lambda rows, band: band.sandwich(weights[..., rows], v))
+        return self.sum_over_bands(lambda rows, band: band.sandwich(weights[..., rows], v))
 
     def with_kernels(self, kernels: ModuleType) -> Matrix:
         compiled = copy.copy(self)
@@ -104,7 +104,7 @@ class ThreadedSparseMatrix(Matrix):
         single = ThreadedSparseMatrix(space, narrow, len(self._bands))
         return single.with_kernels(self._kernels) if self._kernels else single
 
-    def _sum(self, part: Callable[[slice, Matrix], Array]) -> Array:
+    def sum_over_bands(self, part: Callable[[slice, Matrix], Array]) -> Array:
         def quietly(band: tuple[slice, Matrix]) -> Array:
             # NumPy's error state belongs to the thread.
             with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Numba kernels for total variation on images. Each makes one pass, with no temporaries.
+"""Numba kernels for total variation on images.
 
 From `couplings` on, they stand in for the functions of `_tv_numpy`. The largest results are
 allocated by NumPy, which asks for huge pages; faulting in small ones takes longer than the pass.
