@@ -5,7 +5,15 @@ from xpdiff._api.backends import to_backend
 from xpdiff._api.check import check_problem
 from xpdiff._api.functions import hypergradient, jacobian, jvp, solve, vjp
 from xpdiff._api.results import Derivative, Solution
-from xpdiff._base.errors import ConvergenceWarning, XpdiffError
+from xpdiff._base.errors import (
+    ConvergenceWarning,
+    InputError,
+    InputTypeError,
+    MissingExtraError,
+    SolveError,
+    TapeError,
+    XpdiffError,
+)
 from xpdiff._sweeps.job import Exact, Inexact
 from xpdiff._tuning.tune import Tuned, tune
 from xpdiff.terms._param import Param
@@ -17,8 +25,13 @@ __all__ = [
     "Derivative",
     "Exact",
     "Inexact",
+    "InputError",
+    "InputTypeError",
+    "MissingExtraError",
     "Param",
     "Solution",
+    "SolveError",
+    "TapeError",
     "Tuned",
     "XpdiffError",
     "check_problem",
