@@ -1,6 +1,5 @@
 """What the torch and JAX layers share: a problem as three functions of flat lists of arrays."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -75,7 +74,9 @@ class Layer:
         if self.functions:
             # Wider data would ask for more digits than f, in u's dtype, can give.
             problem = problem._map(lambda given: replace(given, pins_dtype=False))
-        self.problem = _with_guests(problem, lift)
+        self.problem = problem._map_leaves(
+            lambda leaf: _Guest(leaf, lift) if isinstance(leaf, _FunctionTerm) else leaf
+        )
 
     def like_u(self, inputs: Sequence[Array]) -> Any:
         return inputs[0] if self._bare else dict(zip(self.names, inputs, strict=False))
@@ -157,18 +158,6 @@ def no_gradient(what: str) -> InputError:
 def _batches(bound: Bound, seeds: int) -> list[slice]:
     entries = sum(math.prod(bound.binding.u[name].shape) for name in bound.binding.wanted)
     return [slice(rows.start, rows.stop) for rows in bound.objective.batches(seeds, entries)]
-
-
-def _with_guests(term: Term, lift: Lift) -> Term:
-    if isinstance(term, _FunctionTerm):
-        return _Guest(term, lift)
-    if isinstance(term, _Guest):
-        return term
-    changed = copy.copy(term)
-    for name, part in vars(term).items():
-        if isinstance(part, Term):
-            setattr(changed, name, _with_guests(part, lift))
-    return changed
 
 
 class _Guest(Term):

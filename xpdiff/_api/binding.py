@@ -1,15 +1,12 @@
 """Brings a problem, u and x0 together: every check that needs more than one of them."""
 
-import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from xpdiff._base.arrays import Array, Arrays, Shape, Space, to_host
+from xpdiff._base.arrays import Array, Arrays, Shape, Space
 from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.inputs import Input, common_space, is_operator, is_sparse, take_array
+from xpdiff._base.inputs import Input, common_space, take_array
 from xpdiff._base.objective import Objective
 from xpdiff._sweeps.job import Exact
 from xpdiff.terms._labels import merge_classes
@@ -98,15 +95,6 @@ class Bound:
     def like_u(self, parts: Arrays) -> Any:
         return next(iter(parts.values())) if self.binding.bare else parts
 
-    def digests(self) -> dict[str, str]:
-        """What tells this run's tape from another's."""
-        u = self.binding.u
-        return {
-            "data": digest(self.problem),
-            "u": digest([(name, u[name]) for name in sorted(u)]),
-            "start": digest(self.x0),
-        }
-
 
 def check_term(name: str, value: object) -> None:
     if not isinstance(value, Term):
@@ -166,41 +154,3 @@ def _infer_shape(problem: Term, binding: Binding, start: Input | None) -> Shape:
         raise InputError("No term of the problem fixes the shape of x, so pass x0.")
     # A scalar fits any shape.
     return next(filter(None, known), ())
-
-
-def digest(value: Any) -> str:
-    """A hash of the numbers and settings in `value`. Functions and operators cannot be read.
-
-    Tapes store it, so it is a part of their format. A new setting leaves it unchanged as long as
-    its default is None, False or empty.
-    """
-    hasher = hashlib.sha256()
-    for piece in _pieces(value):
-        hasher.update(piece)
-    return hasher.hexdigest()
-
-
-def _pieces(value: Any) -> Iterator[Any]:
-    if isinstance(value, Input):
-        yield from _pieces(value.array)
-    elif isinstance(value, Param):
-        yield f"Param({value.name})".encode()
-    elif is_sparse(value):
-        yield from _pieces([value.shape, value.data, value.indices, value.indptr])
-    elif hasattr(value, "__dlpack__"):
-        host = np.atleast_1d(to_host(value))
-        yield f"{host.dtype.str}{host.shape}".encode()
-        rows = max(1, 2**22 * len(host) // max(host.nbytes, 1))
-        yield from (host[i : i + rows].tobytes() for i in range(0, len(host), rows))
-    elif isinstance(value, list | tuple):
-        for part in value:
-            yield from _pieces(part)
-    elif value is None or isinstance(value, str | int | float):
-        yield f"{value!r};".encode()
-    elif callable(value) or is_operator(value) or getattr(value, "_reads_all_of_u", False):
-        yield b"opaque;"
-    else:
-        yield type(value).__name__.encode()
-        for name, part in sorted(getattr(value, "__dict__", {}).items()):
-            if not (part is None or part is False or (isinstance(part, tuple) and not part)):
-                yield from _pieces([name.lstrip("_"), part])

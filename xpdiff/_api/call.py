@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypedDict
 
-from xpdiff._api.binding import Bound, digest
+from xpdiff._api.binding import Bound
+from xpdiff._api.identity import Identity
 from xpdiff._api.results import Derivative, Iterate, Solution
 from xpdiff._api.watch import Watcher
 from xpdiff._base.arrays import Arrays, keep_freed_memory
@@ -75,7 +76,7 @@ class Call:
             mode=mode,
             steps=run.get("steps"),
             max_steps=run.get("max_steps"),
-            identity=lambda: bound.digests() | {"solver": digest(solver)},
+            identity=Identity(bound, solver),
         )
 
     def solve(self) -> Solution:

@@ -1,8 +1,8 @@
 """What a driver is given, and what it returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 from xpdiff._base.arrays import Array, Arrays, Space
 from xpdiff._base.errors import InputTypeError
@@ -90,7 +90,7 @@ class Job:
     max_steps: int | None = None
     w0: Array = None
     watch: Watch | None = None
-    identity: Callable[[], Mapping[str, str]] = dict
+    identity: Any = None
 
 
 @dataclass(frozen=True)

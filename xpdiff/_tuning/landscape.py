@@ -4,9 +4,10 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from xpdiff._api.binding import Bound, digest
+from xpdiff._api.binding import Bound
 from xpdiff._api.call import warn
 from xpdiff._api.functions import Names
+from xpdiff._api.identity import Described, digest
 from xpdiff._base.arrays import Array, Arrays, to_host
 from xpdiff._base.errors import InputError, SolveError
 from xpdiff._tuning.coordinates import Coordinates
@@ -47,8 +48,12 @@ class Landscape:
     def identity(self) -> str:
         """What must be the same for a run to be resumed."""
         coordinates, u = self.coordinates, sorted(self._bound.binding.u.items())
+        folds = [
+            Described("Fold", problem=fold.problem, outer=fold.outer, holdout=fold.holdout)
+            for fold in self._folds
+        ]
         return digest(
-            [self._folds, u, self._names, self._shrink, coordinates.lower, coordinates.upper]
+            [folds, u, self._names, self._shrink, coordinates.lower, coordinates.upper], 1
         )
 
     def present(self, tuned: Arrays) -> Any:

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from xpdiff._api.binding import digest
+from xpdiff._api.identity import digest
 from xpdiff._base.arrays import Array, Shape, Space, to_host
 from xpdiff._base.inputs import Input, common_space, is_operator, is_sparse
 from xpdiff._base.objective import Linearisation, Objective
@@ -54,7 +54,7 @@ class View:
 class Shard:
     def __init__(self, term: LinearLoss, known_digest: str | None = None) -> None:
         self._term = term._map(_aligned)
-        self.digest = known_digest or digest(self._term)
+        self.digest = known_digest or digest(self._term, version=1)
         self.lock = threading.Lock()
         # Enough for a working set and its face, and for both ends of a Newton step and a trial.
         self._wholes = _Recent[Objective](1)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from xpdiff._base.arrays import Shape
+from xpdiff._base.described import OPAQUE, Described
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import Input
 from xpdiff._base.objective import Objective
@@ -79,6 +80,32 @@ class Sharded(Term):
     def __repr__(self) -> str:
         shape = (self._data.rows, self._data.columns)
         return f"Sharded({self._loss.__name__}, <A: {shape}>, shards={len(self._digests)})"
+
+    def _describe(self) -> Described:
+        data = self._data
+        summary = Described(
+            "Summary",
+            rows=data.rows,
+            columns=data.columns,
+            labels=data.labels,
+            dtype=data.dtype,
+            is_dense=data.is_dense,
+            intercept=data.intercept,
+        )
+        return Described(
+            "Sharded",
+            loss=OPAQUE,
+            shards=Described("Shards"),
+            data=summary,
+            intercept=data.intercept,
+            digests=self._digests,
+            sample=self._sample,
+        )
+
+    @property
+    def _runs_users_code(self) -> bool:
+        """Its loaders may return operators, and its loss may be the user's."""
+        return True
 
     def _labels(self) -> tuple[Any, ...]:
         return self._data.labels

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from xpdiff._base.arrays import Array, Operator, State, as_operator
+from xpdiff._base.described import Describable, Described
 from xpdiff._base.inputs import take_number
 from xpdiff._base.objective import Linearisation, Objective
 from xpdiff.solvers._solver import LinearMethod, Solver
@@ -84,7 +85,7 @@ class Rule(ABC):
                 state = (frozen_prox(state[0]), *state[1:])
 
 
-class FirstOrder(Solver):
+class FirstOrder(Solver, Describable):
     """The settings of a `Rule`, some of which may be left open."""
 
     step: float | None
@@ -97,6 +98,10 @@ class FirstOrder(Solver):
         if (momentum := getattr(self, "momentum", None)) is not None:
             momentum = take_number("momentum", momentum, high=1.0, closed=True)
             object.__setattr__(self, "momentum", momentum)
+
+    def _describe(self) -> Described:
+        settings = {"step": self.step, "momentum": getattr(self, "momentum", None)}
+        return Described(type(self).__name__, preconditioner=self.preconditioner, **settings)
 
     @property
     def _is_open(self) -> bool:

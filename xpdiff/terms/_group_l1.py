@@ -1,7 +1,7 @@
 """The group lasso's penalty."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class GroupL1(Term):
         weight: One number, or one a group in the order of the sorted labels; or a `Param`.
         groups: A label for each feature. Left out, each row of a matrix x is a group.
     """
+
+    _described: ClassVar = {"weight": "_weight", "groups": "_groups"}
 
     def __init__(self, weight: Any, groups: Any = None) -> None:
         self._weight: Argument = take_weight("weight", weight)

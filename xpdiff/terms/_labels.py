@@ -1,7 +1,7 @@
 """Class labels of any type, coded the same way in every term of a run."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import array_api_compat as compat
 import numpy as np
@@ -18,6 +18,9 @@ class Classifier(LinearLoss):
     """A loss on class labels. It keeps each sample's index into its own distinct labels."""
 
     _label_name = "y"
+    _target: Input
+
+    _described: ClassVar = {"distinct": "_distinct"}
 
     def _take_targets(self, y: Any) -> None:
         name, rows = self._label_name, self._matrix.shape[0]
@@ -34,7 +37,7 @@ class Classifier(LinearLoss):
         on_device = is_array and host.dtype.kind in "biuf"
         if on_device:
             codes = namespace(y).asarray(codes, device=compat.device(y))
-        self._target = self._codes = Input(name, codes, pins_library=on_device)
+        self._target = Input(name, codes, pins_library=on_device)
 
     def _labels(self) -> tuple[Any, ...]:
         return self._distinct
@@ -47,7 +50,7 @@ class Classifier(LinearLoss):
                 f"{self._label_name} holds the labels {_listed(unknown)}, which are not among the "
                 f"problem's classes {_listed(classes)}. Code training and validation labels alike."
             )
-        return np.array([position[label] for label in self._distinct])[to_host(self._codes.array)]
+        return np.array([position[label] for label in self._distinct])[to_host(self._target.array)]
 
 
 class BinaryClassifier(Classifier):

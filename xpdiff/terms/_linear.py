@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -39,6 +39,13 @@ class LinearLoss(Term):
     """
 
     curvature_range = (0.0, math.inf)
+
+    _described: ClassVar = {
+        "matrix": "_matrix",
+        "target": "_target",
+        "weights": "_weights",
+        "intercept": "_intercept",
+    }
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
         self._matrix = take_matrix("A", A)

@@ -1,7 +1,7 @@
 """The scalar function of each linear-model loss."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from xpdiff._base.arrays import Array
 from xpdiff._base.errors import InputError
@@ -77,6 +77,8 @@ class Huber(LinearLoss):
     """
 
     curvature_range = (0.0, 1.0)
+
+    _described: ClassVar = {"delta": "_delta"}
 
     def __init__(
         self, A: Any, y: Any, weights: Any = None, *, delta: float = 1.0, intercept: bool = False

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from xpdiff._base.arrays import Array, Arrays, Shape, Space, namespace, to_host
+from xpdiff._base.described import Describable, Described
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import Input, take_array
 
@@ -82,7 +83,7 @@ def code_labels(name: str, host: Array) -> tuple[tuple[Any, ...], Array]:
     return labels, codes
 
 
-class Groups:
+class Groups(Describable):
     """A partition of x's first axis. Group g is the g-th smallest label."""
 
     def __init__(self, labels: Any) -> None:
@@ -91,6 +92,9 @@ class Groups:
             raise InputError(f"groups must give one label a feature, not shape {host.shape}.")
         _, self.members = code_labels("groups", host)
         self.sizes = np.bincount(self.members)
+
+    def _describe(self) -> Described:
+        return Described("Groups", members=self.members, sizes=self.sizes)
 
 
 class GroupMap:

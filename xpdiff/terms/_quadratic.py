@@ -1,7 +1,7 @@
 """A general quadratic penalty."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 from xpdiff._base.arrays import Array, Arrays, Shape
 from xpdiff._base.errors import InputError
@@ -21,6 +21,8 @@ class Quadratic(Penalty):
         D: A matrix in any form that a data matrix may take.
         weight: One number, or one a row of D; or a `Param`.
     """
+
+    _described: ClassVar = {"matrix": "_matrix", "weight": "_weight"}
 
     def __init__(self, D: Any, weight: Any = 1.0) -> None:
         self._matrix = take_matrix("D", D)

@@ -1,6 +1,6 @@
 """Terms with a diagonal Hessian."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from xpdiff._base.arrays import Array, Arrays, Shape
 from xpdiff._base.objective import Linearisation, Objective
@@ -16,6 +16,8 @@ class Ridge(Penalty):
         weight: One number, one a feature, one a group or one an entry of x; or a `Param`.
         groups: A label for each feature. `weight[g]` then belongs to the g-th smallest label.
     """
+
+    _described: ClassVar = {"weight": "_weight", "groups": "_groups"}
 
     def __init__(self, weight: Any, *, groups: Any = None) -> None:
         self._weight: Argument = take_weight("weight", weight)
@@ -72,6 +74,8 @@ class Distance(Term):
     Args:
         target: One number or an array of x's shape; or a `Param`.
     """
+
+    _described: ClassVar = {"target": "_target"}
 
     def __init__(self, target: Any) -> None:
         self._target = take_argument("target", target)

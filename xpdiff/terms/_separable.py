@@ -1,7 +1,7 @@
 """The 1-norm and bounds. They act on each coordinate alone, so they share one proximal map."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 from xpdiff._base.arrays import Array, Arrays, add_by_name
 from xpdiff._base.errors import InputError
@@ -26,6 +26,8 @@ class L1(Term):
         weight: One number, one a feature or one an entry of x; or a `Param`.
     """
 
+    _described: ClassVar = {"weight": "_weight"}
+
     def __init__(self, weight: Any) -> None:
         self._weight: Argument = take_weight("weight", weight)
 
@@ -42,6 +44,8 @@ class Box(Term):
         lower: One number, one a feature or one an entry of x; or a `Param`. None is −inf.
         upper: The same; None is inf.
     """
+
+    _described: ClassVar = {"lower": "_lower", "upper": "_upper"}
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         self._lower = _take_bound("lower", -math.inf if lower is None else lower)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Softmax(Classifier):
     """
 
     curvature_range = (0.0, 0.5)
+
+    _described: ClassVar = {"more_classes": "_more_classes"}
 
     def __init__(
         self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False, classes: Any = ()

@@ -4,12 +4,13 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from xpdiff._base.arrays import Array, Arrays, Shape, Space
 from xpdiff._base.combined import ScaledObjective, SumObjective
+from xpdiff._base.described import OPAQUE, Describable, Described
 from xpdiff._base.errors import InputError
-from xpdiff._base.inputs import Input, take_number
+from xpdiff._base.inputs import Input, is_operator, take_number
 from xpdiff._base.objective import Objective
 from xpdiff.terms._param import Argument, Coefficient, GroupMap, Param, least_weight
 
@@ -68,7 +69,7 @@ class Binding:
         return target
 
 
-class Term(ABC):
+class Term(Describable, ABC):
     """A part of an objective. Terms add with `+` and scale by a non-negative number."""
 
     # Makes NumPy scalars defer to `__rmul__`.
@@ -80,14 +81,14 @@ class Term(ABC):
     _weight: Argument | None = None
 
     def __add__(self, other: "Term") -> "Term":
-        return Sum(self, other) if isinstance(other, Term) else NotImplemented
+        return Combination((self, other)) if isinstance(other, Term) else NotImplemented
 
     def __radd__(self, other: int) -> "Term":
         """Let `sum(terms)` start from zero."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, factor: float) -> "Term":
-        return Scaled(factor, self)
+        return Combination((self,), take_number("A term's factor", factor, closed=True))
 
     __rmul__ = __mul__
 
@@ -115,8 +116,21 @@ class Term(ABC):
         """The class labels that the term knows of."""
         return ()
 
+    def _describe(self) -> Described:
+        return OPAQUE if self._reads_all_of_u else super()._describe()
+
+    @property
+    def _runs_users_code(self) -> bool:
+        """Whether the term's description leaves a part of it unsaid."""
+        is_ours = type(self).__module__.startswith("xpdiff.") and not self._reads_all_of_u
+        inputs = (a.array for a in self._arguments() if isinstance(a, Input))
+        return not is_ours or any(map(is_operator, inputs))
+
     def _leaves(self) -> Iterator["Term"]:
         yield self
+
+    def _map_leaves(self, change: Callable[["Term"], "Term"]) -> "Term":
+        return change(self)
 
     def _arguments(self) -> Iterator[Argument]:
         for leaf in self._leaves():
@@ -124,40 +138,81 @@ class Term(ABC):
 
     def _map(self, change: Callable[[Input], Input]) -> Self:
         """A copy with `change` applied to every constant array."""
-        changed = copy.copy(self)
-        for name, part in vars(self).items():
-            if isinstance(part, Input):
-                setattr(changed, name, change(part))
-            elif isinstance(part, Term):
-                setattr(changed, name, part._map(change))
-        return changed
+
+        def changed(leaf: Term) -> Term:
+            twin = copy.copy(leaf)
+            inputs = {name: part for name, part in vars(leaf).items() if isinstance(part, Input)}
+            vars(twin).update({name: change(part) for name, part in inputs.items()})
+            return twin
+
+        return cast(Self, self._map_leaves(changed))
 
 
-class Sum(Term):
-    def __init__(self, left: Term, right: Term) -> None:
-        self._left, self._right = left, right
+class Combination(Term):
+    """A sum of two terms, or a multiple of one. No method recurses, as sums may be very long."""
 
-    def __repr__(self) -> str:
-        return f"{self._left!r} + {self._right!r}"
-
-    def _bind(self, binding: Binding) -> Objective:
-        return SumObjective(self._left._bind(binding), self._right._bind(binding))
-
-    def _leaves(self) -> Iterator[Term]:
-        yield from self._left._leaves()
-        yield from self._right._leaves()
-
-
-class Scaled(Term):
-    def __init__(self, factor: float, term: Term) -> None:
-        self._factor = take_number("A term's factor", factor, closed=True)
-        self._term = term
+    def __init__(self, parts: tuple[Term, ...], factor: float = 1.0) -> None:
+        self._parts, self._factor = parts, factor
 
     def __repr__(self) -> str:
-        return f"{self._factor!r} * ({self._term!r})"
+        return " + ".join(
+            repr(leaf) if factor == 1 else f"{factor!r} * {leaf!r}"
+            for factor, leaf in self._weighted_leaves()
+        )
 
-    def _bind(self, binding: Binding) -> Objective:
-        return ScaledObjective(self._factor, self._term._bind(binding))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_postfix, (self._postfix(),)
+
+    def _describe(self) -> Described:
+        if len(self._parts) == 1:
+            return Described("Scaled", factor=self._factor, term=self._parts[0])
+        return Described("Sum", left=self._parts[0], right=self._parts[1])
+
+    def _weighted_leaves(self) -> list[tuple[float, Term]]:
+        found, waiting = [], [(1.0, cast(Term, self))]
+        while waiting:
+            factor, term = waiting.pop()
+            if isinstance(term, Combination):
+                waiting += [(factor * term._factor, part) for part in reversed(term._parts)]
+            else:
+                found.append((factor, term))
+        return found
 
     def _leaves(self) -> Iterator[Term]:
-        return self._term._leaves()
+        return (leaf for _, leaf in self._weighted_leaves())
+
+    def _postfix(self) -> list[Term | tuple[int, float]]:
+        """The leaves, with each combination's count of parts and its factor after those parts."""
+        found: list[Term | tuple[int, float]] = []
+        waiting: list[Term] = [self]
+        while waiting:
+            if isinstance(term := waiting.pop(), Combination):
+                found.append((len(term._parts), term._factor))
+                waiting += term._parts
+            else:
+                found.append(term)
+        return found[::-1]
+
+    def _map_leaves(self, change: Callable[[Term], Term]) -> Term:
+        return _from_postfix([change(t) if isinstance(t, Term) else t for t in self._postfix()])
+
+    def _bind(self, binding: Binding) -> Objective:
+        parts = [
+            leaf._bind(binding) if factor == 1 else ScaledObjective(factor, leaf._bind(binding))
+            for factor, leaf in self._weighted_leaves()
+        ]
+        while len(parts) > 1:
+            pairs = [parts[k : k + 2] for k in range(0, len(parts), 2)]
+            parts = [SumObjective(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
+        return parts[0]
+
+
+def _from_postfix(tokens: list[Term | tuple[int, float]]) -> Term:
+    built: list[Term] = []
+    for token in tokens:
+        if isinstance(token, Term):
+            built.append(token)
+        else:
+            count, factor = token
+            built[-count:] = [Combination(tuple(built[-count:]), factor)]
+    return built[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class SmoothTV(Penalty):
         weight: One number, or one a pixel; or a `Param`.
         eps: The size of difference below which the penalty turns quadratic.
     """
+
+    _described: ClassVar = {"weight": "_weight", "eps": "_eps"}
 
     def __init__(self, weight: Any, eps: float) -> None:
         self._weight: Argument = take_weight("weight", weight)
