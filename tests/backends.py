@@ -1,7 +1,11 @@
-"""The array libraries that the tests run on. Without a GPU, each stands in for a part of CuPy."""
+"""The array libraries that the tests run on. Without a GPU, `cupy` is a stand-in over NumPy."""
 
+import ctypes
+import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import array_api_compat
 import numpy as np
@@ -9,6 +13,31 @@ import pytest
 
 import xpdiff as xd
 from xpdiff._base.arrays import to_host
+
+STAND_INS = Path(__file__).parent / "stand_ins"
+
+
+def has_gpu():
+    """Ask the driver, because importing the real CuPy would shut the stand-in out."""
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+    except OSError:
+        return False
+    found = ctypes.c_int()
+    return (
+        not (driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(found))) and found.value > 0
+    )
+
+
+def has_cupy_files():
+    return any(Path(place, "cupyx/_ufunc_config.py").exists() for place in sys.path)
+
+
+ON_STAND_IN = has_cupy_files() and not has_gpu()
+if ON_STAND_IN:
+    sys.path.insert(0, str(STAND_INS))
+    # PyLops would import the parts of CuPy that need CUDA.
+    os.environ.setdefault("CUPY_PYLOPS", "0")
 
 
 @dataclass
