@@ -24,9 +24,8 @@ def has_gpu():
     except OSError:
         return False
     found = ctypes.c_int()
-    return (
-        not (driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(found))) and found.value > 0
-    )
+    error = driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(found))
+    return not error and found.value > 0
 
 
 def has_cupy_files():

@@ -184,9 +184,8 @@ def on_device(function, *, waits=False, take=unwrap):
         if kwargs.get("out") is not None:
             count("operations")
             return kwargs["out"]
-        return (
-            args[0] if hosts and result is hosts[0] and type(args[0]) is ndarray else wrap(result)
-        )
+        is_in_place = hosts and result is hosts[0] and type(args[0]) is ndarray
+        return args[0] if is_in_place else wrap(result)
 
     return kernel
 
@@ -237,27 +236,13 @@ def _define(names, make):
         setattr(ndarray, name, make(name))
 
 
-for _name in [
-    "add",
-    "sub",
-    "mul",
-    "truediv",
-    "floordiv",
-    "mod",
-    "pow",
-    "and",
-    "or",
-    "xor",
-    "lshift",
-    "rshift",
-    "matmul",
-]:
-    _function = getattr(operator, f"__{_name}__")
-    _function = product(_function) if _name == "matmul" else _function
-    setattr(ndarray, f"__{_name}__", _binary(_function))
-    setattr(ndarray, f"__r{_name}__", _binary(_function, reflected=True))
-    if _name != "matmul":
-        setattr(ndarray, f"__i{_name}__", _binary(getattr(operator, f"__i{_name}__")))
+_OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor")
+for _name in (*_OPERATORS, "lshift", "rshift"):
+    setattr(ndarray, f"__{_name}__", _binary(getattr(operator, f"__{_name}__")))
+    setattr(ndarray, f"__r{_name}__", _binary(getattr(operator, f"__{_name}__"), reflected=True))
+    setattr(ndarray, f"__i{_name}__", _binary(getattr(operator, f"__i{_name}__")))
+ndarray.__matmul__ = _binary(product(np.matmul))
+ndarray.__rmatmul__ = _binary(product(np.matmul), reflected=True)
 
 _define("__eq__ __ne__ __lt__ __le__ __gt__ __ge__", lambda name: _binary(getattr(operator, name)))
 _define("__neg__ __pos__ __abs__ __invert__", lambda name: on_device(getattr(operator, name)))

@@ -5,6 +5,6 @@ from cupy_stand_in import wheel
 
 __path__.append(str(wheel.folder() / "cupyx"))
 
-from cupyx._ufunc_config import errstate, geterr, seterr
+from cupyx._ufunc_config import errstate, geterr, seterr  # noqa: E402
 
 __all__ = ["errstate", "geterr", "seterr"]
