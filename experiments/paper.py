@@ -1,126 +1,20 @@
-"""Table 1 and Figure 1 of Mehmood and Ochs: how fast ten algorithms reach a minimiser of
-regularised logistic regression, and its derivative by the regularisation weights."""
+"""`xpdiff paper`, with the checkout's `results/` and `data/` as its default folders."""
 
-import argparse
 import sys
 from pathlib import Path
-
-import numpy as np
 
 if not __package__:
     # Run as a script, Python sees this folder but not the one that holds it.
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from experiments import _harness as harness
-from experiments._paper_report import PUBLISHED_STEPS, describe, draw
-from experiments._paper_runs import CURVATURES, run_all
-from xpdiff import datasets
-from xpdiff._base.errors import InputError
-from xpdiff.datasets._banknote import SHA256
+from experiments._harness import ROOT
+from xpdiff._cli.paper import command
 
-NAME = "paper"
-DATA = harness.ROOT / "data"
-TABLE_OPTIONS = ("label", "ignore", "header", "skip", "separator", "decimal", "encoding")
-
-
-def parse(argv: list[str] | None) -> argparse.Namespace:
-    parser = harness.common_parser(__doc__)
-    add = parser.add_argument
-    add("--steps", type=harness.at_least(1), default=PUBLISHED_STEPS, help="K (default: 6000)")
-    add(
-        "--lipschitz",
-        choices=CURVATURES,
-        default="paper",
-        help="L is |A|^2 + max u (paper, the default) or |A|^2/4 + max u (tight)",
-    )
-    add("--standardise", action="store_true", help="give each feature mean 0 and variance 1")
-    source = parser.add_mutually_exclusive_group().add_argument
-    source("--download", action="store_true", help="fetch Banknote from UCI if it is missing")
-    source("--data", type=Path, metavar="FILE", help="your own table, with two classes")
-
-    group = parser.add_argument_group(
-        "reading --data", "Needed only if the file is unclear.", argument_default=argparse.SUPPRESS
-    )
-    add = group.add_argument
-    add("--label", metavar="NAME", help="the column of labels (default: the last)")
-    add("--ignore", metavar="NAME", nargs="+", help="columns to leave out")
-    add("--header", action=argparse.BooleanOptionalAction, help="the first row holds names")
-    add("--skip", type=harness.at_least(0), metavar="LINES", help="lines to pass over first")
-    add("--separator", metavar="CHARACTER", help="the character between cells")
-    add("--decimal", metavar="MARK", help="a point or a comma")
-    add("--encoding", metavar="NAME", help="such as utf-16-le or cp1251")
-
-    arguments = parser.parse_args(argv)
-    if not arguments.data and (given := [name for name in TABLE_OPTIONS if name in arguments]):
-        parser.error(f"--{given[0]} needs --data")
-    return arguments
-
-
-def load(arguments: argparse.Namespace) -> tuple[datasets.Table, str, bool]:
-    """The table to run on, its name, and whether to standardise it."""
-    if arguments.data:
-        options = {name: getattr(arguments, name) for name in TABLE_OPTIONS if name in arguments}
-        table = datasets.read_table(arguments.data, **options)
-        return table, arguments.data.name, arguments.standardise
-    try:
-        return datasets.banknote(arguments.download, folder=DATA), "Banknote", arguments.standardise
-    except FileNotFoundError:
-        print(
-            "Banknote was not found, so this run uses the Wisconsin breast cancer table.\n"
-            "Add --download to fetch Banknote, or set XPDIFF_DATA to a folder that has it.\n"
-        )
-        return datasets.read_table(DATA / "breast_cancer.csv"), "Wisconsin breast cancer", True
-
-
-def label_signs(table: datasets.Table) -> np.ndarray:
-    """The labels as ±1, with the larger as +1."""
-    values = np.unique(table.labels)
-    if len(values) != 2:
-        found = table.classes or [f"{value:g}" for value in values]
-        raise InputError(
-            f"The experiment needs two classes, but the labels in {table.path} take "
-            f"{len(found)} ({', '.join(found[:4])}{', ...' if len(found) > 4 else ''}); "
-            "if they are in another column, name it with --label."
-        )
-    return np.where(table.labels == values[1], 1.0, -1.0)
-
-
-def standardised(A: np.ndarray) -> np.ndarray:
-    # A constant column has no spread, though round-off may give it a tiny one.
-    varies = np.ptp(A, axis=0) > 0
-    return np.divide(A - A.mean(axis=0), A.std(axis=0), out=np.zeros_like(A), where=varies)
-
-
-def check_scale(A: np.ndarray) -> None:
-    largest = np.abs(A).max()
-    if largest == 0:
-        raise InputError("Every feature is zero, so there is nothing to fit.")
-    # Beyond this, u vanishes in the round-off of the Hessian.
-    if largest * np.sqrt(A.size) > 1e8:
-        raise InputError(f"Features as large as {largest:g} need --standardise.")
-
-
-def measure(arguments: argparse.Namespace) -> harness.Result:
-    table, name, standardise = load(arguments)
-    A = standardised(table.features) if standardise else table.features
-    check_scale(A)
-    choices = {key: getattr(arguments, key) for key in ("steps", "seed", "lipschitz", "backend")}
-    arrays = run_all(A, label_signs(table), **choices)
-
-    checksum = harness.checksum(table.path)
-    settings = choices | {
-        "data": name,
-        "is_banknote": name == "Banknote" or checksum.endswith(SHA256),
-        "standardised": standardise,
-        "samples": A.shape[0],
-        "features": A.shape[1],
-    }
-    settings |= {key: getattr(arguments, key) for key in TABLE_OPTIONS if key in arguments}
-    return harness.Result(NAME, settings, arrays, {"data": checksum})
+DATA = ROOT / "data"
 
 
 def main(argv: list[str] | None = None) -> int:
-    return harness.run(NAME, parse(argv), measure, describe, draw)
+    return command.main(argv, out=ROOT / "results", folder=DATA)
 
 
 if __name__ == "__main__":

@@ -17,12 +17,13 @@ if not __package__:
 
 import xpdiff as xd
 from experiments import _harness as harness
-from experiments._paper_reference import newton_reference
-from experiments._paper_report import PUBLISHED_STEPS
-from experiments._paper_runs import MODES, optimal
-from experiments.paper import DATA, label_signs
+from experiments.paper import DATA
 from xpdiff import datasets
 from xpdiff._base.optional import require
+from xpdiff._cli.paper.command import label_signs
+from xpdiff._cli.paper.reference import newton_reference
+from xpdiff._cli.paper.runs import MODES, optimal
+from xpdiff._cli.paper.table import PUBLISHED_STEPS
 
 RTOL = 1e-8
 # Each call by name, with the value that it should return.

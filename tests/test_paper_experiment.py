@@ -1,5 +1,6 @@
 """The paper's experiment, from the command line to the result file."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,12 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments import _harness as harness
 from experiments import paper
-from experiments._paper_reference import newton_reference
-from experiments._paper_report import PUBLISHED, final_errors
-from experiments._paper_runs import optimal, rate
 from xpdiff import datasets
+from xpdiff._cli import harness
+from xpdiff._cli.main import main
+from xpdiff._cli.paper.command import label_signs, standardised
+from xpdiff._cli.paper.figure import draw
+from xpdiff._cli.paper.reference import newton_reference
+from xpdiff._cli.paper.runs import optimal, rate
+from xpdiff._cli.paper.table import PUBLISHED, describe, errors_at
 
 # Written by the first release. Never regenerate it: it proves that old results still open.
 VERSION_1 = Path(__file__).parent / "files" / "paper-v1.h5"
@@ -54,7 +58,7 @@ def no_figure(monkeypatch):
 
 
 def test_the_reference_has_the_known_values(banknote):
-    A, signs = banknote.features, paper.label_signs(banknote)
+    A, signs = banknote.features, label_signs(banknote)
     one = newton_reference(A, signs, np.array(2.0))
     x = [-2.32974158094111, -1.39012195584584, -1.47106799235327, -0.70368796711642]
     dx = [0.13821999643762, 0.09799401407182, 0.10733457264883, 0.04431690171127]
@@ -66,7 +70,7 @@ def test_the_reference_has_the_known_values(banknote):
 
 def test_the_reference_jacobian_matches_differences_on_badly_scaled_data():
     table = datasets.read_table(paper.DATA / "breast_cancer.csv")
-    A, signs = table.features, paper.label_signs(table)
+    A, signs = table.features, label_signs(table)
     u, du = np.random.default_rng(0).uniform(1, 5, (2, 30))
     ahead, behind = (newton_reference(A, signs, u + h * du).x for h in (1e-5, -1e-5))
     expected = (ahead - behind) / 2e-5
@@ -81,7 +85,7 @@ def test_optimal_parameters_have_the_textbook_rate(solver, expected):
 @pytest.mark.usefixtures("no_figure")
 def test_the_papers_claims_and_rates_hold(run, table):
     result = run(*table, "--steps", 60)
-    errors = {algorithm: np.array(final_errors(result, algorithm)) for algorithm in PUBLISHED}
+    errors = {algorithm: np.array(errors_at(result, algorithm)) for algorithm in PUBLISHED}
     for solver in ("GD", "HB"):
         for forward, reverse in (("F", "R"), ("FI", "RI")):
             pair = errors[f"{solver}-{forward}"], errors[f"{solver}-{reverse}"]
@@ -106,7 +110,7 @@ def test_the_file_records_the_run(run, table):
 
     many = result.arrays["fN"]
     np.testing.assert_array_equal(many["u"], np.random.default_rng(7).uniform(0, 5, 2))
-    A = paper.standardised(datasets.read_table(table[1], label=0).features)
+    A = standardised(datasets.read_table(table[1], label=0).features)
     assert many["L"] == pytest.approx(np.linalg.norm(A, 2) ** 2 / 4 + many["u"].max())
     curves = many["suboptimal"]["HB"]["errors"]
     assert set(curves) == {"x", "F", "R", "FI", "RI"}
@@ -118,7 +122,7 @@ def test_another_backend_gives_the_same_table(run, table):
     pytest.importorskip("torch")
     ours, theirs = (run(*table, "--steps", 5, "--backend", name) for name in ("numpy", "torch"))
     for algorithm in PUBLISHED:
-        assert final_errors(theirs, algorithm) == pytest.approx(final_errors(ours, algorithm))
+        assert errors_at(theirs, algorithm) == pytest.approx(errors_at(ours, algorithm))
 
 
 @pytest.mark.usefixtures("no_figure", "banknote")
@@ -151,6 +155,86 @@ def test_the_script_redraws_a_version_1_file_from_any_folder(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert "after 10 steps" in done.stdout
     assert (tmp_path / "new/folder/paper.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_closed_pipe_costs_neither_the_figure_nor_a_traceback(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    environment = os.environ | {"PYTHONPATH": str(paper.ROOT)}
+    for flags in (["--help"], ["paper", "--redraw", VERSION_1]):
+        command = [sys.executable, "-m", "xpdiff", *flags]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, stdout=writer, stderr=subprocess.PIPE
+        )
+        assert (done.returncode, done.stderr) == (0, b"")
+    os.close(writer)
+    assert (tmp_path / "results/paper.png").exists()
+
+
+def test_ctrl_c_gives_one_line_and_no_file(table, tmp_path, capsys, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("xpdiff.jacobian", interrupt)
+    assert main(["paper", *map(str, table), "--out", str(tmp_path / "out")]) == 130
+    assert capsys.readouterr().err == "Interrupted.\n"
+    assert not any((tmp_path / "out").iterdir())
+
+
+@pytest.mark.parametrize("module", ["h5py", "matplotlib", "tqdm"])
+def test_a_missing_library_names_the_extra(table, tmp_path, capsys, monkeypatch, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert main(["paper", *map(str, table), "--out", str(tmp_path)]) == 1
+    assert 'pip install "xpdiff[experiments]"' in capsys.readouterr().err
+
+
+def line_with(text, words):
+    return next(line for line in text.splitlines() if words in line)
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_the_printed_claims_follow_the_result(run, table):
+    result = run(*table, "--steps", 60)
+    claims = ("forward equals reverse", "inexact beats exact", "heavy-ball beats gradient descent")
+    assert all(" yes, " in line_with(describe(result), claim) for claim in claims)
+    assert "SLOWER" not in describe(result)
+
+    errors = result.arrays["fN"]["optimal"]["HB"]["errors"]
+    errors["FI"][-1] = 1.0
+    result.arrays["f1"]["optimal"]["GD"]["errors"]["x"][-1] = 10.0
+    text = describe(result)
+    assert [line_with(text, claim).partition(",")[0].split()[-1] for claim in claims] == [
+        "NO",
+        "partly",
+        "partly",
+    ]
+    assert "SLOWER" in text
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_the_start_and_the_steps_needed_are_printed_and_true(run, table):
+    result = run(*table, "--steps", 3)
+    text, one = describe(result), result.arrays["f1"]
+    assert f"{np.linalg.norm(one['x']):.1e}" in line_with(text, "Fit, at the start")
+    assert f"{np.linalg.norm(one['jacobian']):.1e}" in line_with(text, "Jacobian, at the start")
+    assert "has not arrived" in text
+
+    needed = int(line_with(text, "  f1  ").split()[3])
+    assert needed == pytest.approx(np.log(1e6) * one["L"] / (2 * one["m"]), rel=0.05)
+    errors = run(*table, "--steps", needed).arrays["f1"]["optimal"]["GD"]["errors"]["x"]
+    assert errors[-1] < 1e-6 * errors[0]
+
+
+def test_the_figure_spells_out_the_methods_and_shows_a_name_as_typed(tmp_path):
+    import matplotlib
+
+    result = harness.Result.read(VERSION_1, "paper")
+    result.settings["data"] = r"_price $\in$ \$.csv"
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        harness.save_figure(tmp_path / "figure.svg", lambda figure: draw(result, figure))
+    picture = (tmp_path / "figure.svg").read_text(encoding="utf-8")
+    assert f">{result.settings['data']}" in picture
+    assert ">heavy-ball, inexact reverse<" in picture
 
 
 @pytest.mark.parametrize(
@@ -186,5 +270,5 @@ def test_a_result_is_not_taken_for_another_experiments():
 
 
 def test_a_constant_feature_standardises_to_zero():
-    A = paper.standardised(np.array([[0.1, 1], [0.1, 2], [0.1, 6]]))
+    A = standardised(np.array([[0.1, 1], [0.1, 2], [0.1, 6]]))
     np.testing.assert_allclose([A.mean(axis=0), A.std(axis=0)], [[0, 0], [0, 1]], atol=1e-15)

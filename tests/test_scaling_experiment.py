@@ -26,6 +26,7 @@ def test_a_run_records_every_mode_and_can_be_redrawn(tmp_path, capsys):
 
 
 def test_a_backend_whose_memory_cannot_be_seen_is_refused(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(harness, "_prepare", lambda backend: None)  # Importing torch is slow.
+    # Importing torch is slow.
+    monkeypatch.setattr("xpdiff._cli.harness._prepare", lambda backend: None)
     assert scaling.main(["--backend", "torch", "--out", str(tmp_path)]) == 1
     assert "numpy and cupy, not on torch" in capsys.readouterr().err

@@ -19,7 +19,7 @@ def newton_reference(A: np.ndarray, signs: np.ndarray, u: np.ndarray) -> Referen
     ridge = np.broadcast_to(u, A.shape[1])
 
     def value(x: np.ndarray) -> float:
-        return np.logaddexp(0, -margins @ x).sum() + ridge @ x**2 / 2
+        return float(np.logaddexp(0, -margins @ x).sum() + ridge @ x**2 / 2)
 
     def derivatives(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = margins @ x

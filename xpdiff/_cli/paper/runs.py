@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 import xpdiff as xd
-from experiments._paper_reference import Reference, newton_reference
 from xpdiff._base.arrays import to_host
-from xpdiff._base.optional import require
+from xpdiff._cli.harness import progress_bar
+from xpdiff._cli.paper.reference import Reference, newton_reference
 
 PROBLEMS = ("f1", "fN")
 # What α* and β* are divided by.
 TUNINGS = {"optimal": 1, "suboptimal": 3}
 SOLVERS = ("GD", "HB")
-MODES = {
+MODES: dict[str, tuple[Any, Any]] = {
     "F": (xd.Exact, "forward"),
     "R": (xd.Exact, "reverse"),
     "FI": (xd.Inexact, "forward"),
@@ -31,11 +31,12 @@ def run_all(
     """Every curve, at `[problem][tuning][solver]["errors"]`, beside the values that gave it."""
     objective = xd.terms.Logistic(A, signs) + xd.terms.Ridge(xd.Param("u"))
     objective = xd.to_backend(objective, backend)
-    weights = {"f1": np.array(2.0), "fN": np.random.default_rng(seed).uniform(0, 5, A.shape[1])}
+    drawn = np.random.default_rng(seed).uniform(0, 5, len(A.T))
+    weights: dict[str, np.ndarray] = {"f1": np.array(2.0), "fN": drawn}
     loss_curvature = CURVATURES[lipschitz] * np.linalg.norm(A, 2) ** 2
 
-    arrays = {}
-    with _progress_bar(len(PROBLEMS) * len(TUNINGS) * len(SOLVERS) * len(MODES)) as bar:
+    arrays: dict[str, Any] = {}
+    with progress_bar(len(PROBLEMS) * len(TUNINGS) * len(SOLVERS) * len(MODES), "run") as bar:
         for problem, u in weights.items():
             truth = newton_reference(A, signs, u)
             L, m = float(loss_curvature + u.max()), float(u.min())
@@ -43,7 +44,7 @@ def run_all(
             for tuning, name in product(TUNINGS, SOLVERS):
                 step, momentum = (value / TUNINGS[tuning] for value in optimal(name, L, m))
                 solver = _solver(name, step, momentum)
-                errors = {}
+                errors: dict[str, np.ndarray] = {}
                 for mode in MODES:
                     errors |= _curves(
                         objective, xd.to_backend(u, backend), solver, mode, steps, truth
@@ -108,9 +109,3 @@ def _curves(
         callback=record,
     )
     return curves
-
-
-def _progress_bar(runs: int) -> Any:
-    tqdm = require("tqdm", "progress", "A progress bar").tqdm
-    # `disable=None` hides the bar when the output is not a terminal.
-    return tqdm(total=runs, unit="run", leave=False, disable=None)

@@ -1,0 +1,8 @@
+"""`python -m xpdiff`."""
+
+import sys
+
+from xpdiff._cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

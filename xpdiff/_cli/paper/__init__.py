@@ -1,0 +1,1 @@
+"""`xpdiff paper`: the experiment of Mehmood and Ochs."""
