@@ -1,4 +1,9 @@
 import os
+import shutil
+import subprocess
+import sys
+from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 # One thread a process: the problems are small, and the tests run in parallel.
@@ -6,9 +11,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 # JAX compiles every operation for every shape, and optimising those is most of its time here.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# Later versions have dropped this flag, and XLA aborts the process on one that it does not know.
+if find_spec("jaxlib") and [int(part) for part in version("jaxlib").split(".")[:2]] <= [0, 10]:
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+# A GPU may lack the CUDA libraries that the installed CuPy needs. Hidden, it leaves the stand-in.
+USE_CUPY = [sys.executable, "-c", "import cupy; x = cupy.eye(2); (x @ x).sum().item()"]
+HIDES_GPU = (
+    "CUDA_VISIBLE_DEVICES" not in os.environ
+    and shutil.which("nvidia-smi")
+    and subprocess.run(USE_CUPY, capture_output=True).returncode != 0
 )
+if HIDES_GPU:
+    os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
 
 import numpy as np
 import pytest
@@ -20,8 +36,48 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--torch", action="store_true", help="fail if torch is not installed")
+
+
+def pytest_configure(config):
+    if config.getoption("--torch") and not find_spec("torch"):
+        raise pytest.UsageError("--torch was given, but torch is not installed.")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("torch"):
+        skip_without_torch()
+
+
+def pytest_sessionfinish(session, exitstatus):
+    """pytest fails a run that collects nothing, but passes one in which everything skips."""
+    config = session.config
+    if exitstatus != pytest.ExitCode.OK or hasattr(config, "workerinput"):
+        return
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    only_lists = config.option.collectonly or config.option.setuponly
+    if reporter.stats.get("skipped") and not reporter.stats.get("passed") and not only_lists:
+        reporter.write_line("\nEvery test was skipped, which counts as a failure.", red=True)
+        session.exitstatus = pytest.ExitCode.NO_TESTS_COLLECTED
+
+
+def pytest_terminal_summary(terminalreporter):
+    if HIDES_GPU:
+        terminalreporter.write_line(
+            "The GPU was not tested: CuPy cannot compute on it. See Checks in docs/architecture.md."
+        )
+
+
+def skip_without_torch():
+    if not find_spec("torch"):
+        pytest.skip("torch is not installed; `python tools/run.py test --torch` adds it")
+
+
 @pytest.fixture(params=BACKENDS)
 def backend(request):
+    if request.param == "torch":
+        skip_without_torch()
     return BACKENDS[request.param]()
 
 

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-import torch
 from numpy.testing import assert_allclose
 
 import xpdiff as xd
@@ -60,8 +59,9 @@ def test_runs_to_rtol_work_on_every_backend(backend, run):
     assert relative_error(backend.host(result.value), f.jacobian()) < 1e-3
 
 
-@pytest.mark.parametrize(("name", "kind"), [("torch", torch.Tensor), ("jax", jax.Array)])
+@pytest.mark.parametrize(("name", "kind"), [("torch", "Tensor"), ("jax", "Array")])
 def test_to_backend_moves_a_problem_and_u_there_and_back(name, kind):
+    kind = getattr(pytest.importorskip(name), kind)
     f = RidgeLogistic.random()
     problem, u = xd.to_backend(2 * f.problem, name), xd.to_backend({"u": f.u}, name)
     value = xd.jacobian(problem, u).value["u"]
@@ -72,6 +72,7 @@ def test_to_backend_moves_a_problem_and_u_there_and_back(name, kind):
 
 
 def test_tensors_that_need_gradients_build_no_graph():
+    torch = pytest.importorskip("torch")
     f = RidgeLogistic.random()
     u = torch.tensor(f.u, requires_grad=True)
     assert not xd.solve(xd.to_backend(f.problem, "torch"), u).x.requires_grad
@@ -85,10 +86,15 @@ def test_python_numbers_and_labels_leave_float32_alone():
     assert xd.jacobian(problem, f.u).value.dtype == np.float64
 
 
-def test_mixed_libraries_and_devices_are_refused_by_name():
+@pytest.mark.parametrize("name", [pytest.param("torch", marks=pytest.mark.torch), "jax"])
+def test_mixed_libraries_are_refused_by_name(name):
     f = RidgeLogistic.random()
-    with pytest.raises(ValueError, match=r"A is a numpy array .* u is a torch array.*to_backend"):
-        xd.solve(f.problem, torch.tensor(f.u))
+    with pytest.raises(ValueError, match=rf"A is a numpy array .* u is a {name} array.*to_backend"):
+        xd.solve(f.problem, xd.to_backend(f.u, name))
+
+
+def test_mixed_devices_are_refused_by_name():
+    f = RidgeLogistic.random()
     problem = terms.Logistic(strict("device1")(f.A), f.b.tolist()) + terms.Ridge(U)
     with pytest.raises(ValueError, match=r"device1.* u is .*CPU_DEVICE"):
         xd.solve(problem, array_api_strict.asarray(f.u))
@@ -106,9 +112,10 @@ def test_cupy_without_a_gpu_says_so(monkeypatch):
         xd.to_backend(np.zeros(2), "cupy")
 
 
-def test_moves_that_would_lose_something_are_refused():
+@pytest.mark.parametrize("name", [pytest.param("torch", marks=pytest.mark.torch), "jax"])
+def test_moves_that_would_lose_something_are_refused(name):
     with pytest.raises(ValueError, match="Sparse data runs on"):
-        xd.to_backend(scipy.sparse.eye(2), "torch")
+        xd.to_backend(scipy.sparse.eye(2), name)
     jax.config.update("jax_enable_x64", False)
     try:
         with pytest.raises(ValueError, match="jax_enable_x64"):

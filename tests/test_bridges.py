@@ -4,19 +4,23 @@ import importlib
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from scipy import sparse
 
 import xpdiff as xd
 from xpdiff import solvers, terms
+from xpdiff.jax import argmin as jax_argmin
 
-torch = pytest.importorskip("torch")
-jax = pytest.importorskip("jax")
-jnp, check_grads = jax.numpy, pytest.importorskip("jax.test_util").check_grads
-torch_argmin = importlib.import_module("xpdiff.torch").argmin
-jax_argmin = importlib.import_module("xpdiff.jax").argmin
+if find_spec("torch"):
+    import torch
+
+    from xpdiff.torch import argmin as torch_argmin
 
 rng = np.random.default_rng(0)
 A, b, r = rng.standard_normal((8, 3)), rng.random(8) < 0.5, rng.standard_normal(3)
@@ -31,8 +35,9 @@ def logistic(A=A):
 
 
 class Torch:
-    name, xp, func = "torch", torch, torch.func
-    argmin, array = staticmethod(torch_argmin), staticmethod(torch.tensor)
+    def __init__(self):
+        self.name, self.xp, self.func = "torch", torch, torch.func
+        self.argmin, self.array = torch_argmin, torch.tensor
 
 
 class Jax:
@@ -40,9 +45,9 @@ class Jax:
     argmin, array = staticmethod(jax_argmin), staticmethod(jnp.asarray)
 
 
-@pytest.fixture(params=[Torch, Jax], ids=["torch", "jax"])
+@pytest.fixture(params=[pytest.param(Torch, marks=pytest.mark.torch), Jax], ids=["torch", "jax"])
 def lib(request):
-    return request.param
+    return request.param()
 
 
 def arrays(lib, u):
@@ -69,6 +74,7 @@ def assert_matches_core(lib, problem, reference, rtol=1e-7, **run):
     assert_close(dx, xd.jvp(reference, U, DU, **run).value, rtol)
 
 
+@pytest.mark.torch
 @pytest.mark.parametrize("backend", ["numpy", "torch"])
 def test_gradcheck_passes(backend):
     problem = xd.to_backend(logistic(), backend)
@@ -197,6 +203,7 @@ def test_a_second_derivative_is_refused(lib, outer, inner):
         second(lib.array(1.0))
 
 
+@pytest.mark.torch
 def test_autograd_refuses_a_second_derivative_only_when_it_is_taken():
     u = torch.tensor(1.0, requires_grad=True)
     (slope,) = torch.autograd.grad(torch_argmin(SCALAR, u), u, create_graph=True)
@@ -228,6 +235,7 @@ def test_no_gradient_is_dropped_in_silence(lib, place, direction):
         getattr(lib.func, direction)(layer)(lib.array(2.0))
 
 
+@pytest.mark.torch
 def test_autograd_refuses_data_that_requires_a_gradient():
     a, u = torch.tensor(2.0, requires_grad=True), torch.tensor(1.0)
     closure = terms.from_derivatives(grad=lambda x, u: x - a)

@@ -4,6 +4,7 @@ import ast
 import functools
 import io
 import re
+from importlib.util import find_spec
 from pathlib import Path
 from typing import get_args
 
@@ -16,6 +17,7 @@ ROOT = Path(__file__).resolve().parents[1]
 DOCS, PACKAGE = ROOT / "docs", ROOT / "xpdiff"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+USES_TORCH = re.compile(r"^[^#\n]*\btorch\b", re.MULTILINE)
 
 
 def read(path):
@@ -28,7 +30,9 @@ def test_examples_run_and_show_what_they_print(page, tmp_path, monkeypatch):
     """A page's blocks share one namespace. Each printed line must be a comment in its block."""
     monkeypatch.chdir(tmp_path)
     text, namespace = read(page), {"__name__": "__main__"}
-    for block in EXAMPLE.finditer(text):
+    blocks = list(EXAMPLE.finditer(text))
+    runnable = [block for block in blocks if find_spec("torch") or not USES_TORCH.search(block[1])]
+    for block in runnable:
         # Not capsys: once asv is imported, every library's log lines go to standard output.
         printed = io.StringIO()
         namespace["print"] = functools.partial(print, file=printed)
@@ -37,6 +41,8 @@ def test_examples_run_and_show_what_they_print(page, tmp_path, monkeypatch):
         exec(compile(source, str(page), "exec"), namespace)
         for line in printed.getvalue().splitlines():
             assert f"# {line}\n" in block[1]
+    if runnable != blocks:
+        pytest.skip(f"torch is not installed; the examples in {page.name} that need none passed")
 
 
 def defines(node, dotted):

@@ -49,16 +49,19 @@ def describe(name, value):
             yield f"{name}.{member}{signature(found) if inspect.isfunction(found) else ''}"
 
 
-def public_api():
-    for suffix in MODULES:
+def public_api(suffixes):
+    for suffix in suffixes:
         module = importlib.import_module(f"xpdiff{suffix}")
         for name in sorted(module.__all__):
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
 
 
-def test_the_public_names_and_signatures_are_those_listed():
+@pytest.mark.parametrize("torch", [False, pytest.param(True, marks=pytest.mark.torch)])
+def test_the_public_names_and_signatures_are_those_listed(torch):
     """Add lines for a new name. Changing or dropping a released one breaks users' programs."""
-    assert list(public_api()) == LISTING.read_text().splitlines()
+    found = public_api(suffix for suffix in MODULES if torch or suffix != ".torch")
+    listed = LISTING.read_text().splitlines()
+    assert list(found) == [line for line in listed if torch or not line.startswith("xpdiff.torch.")]
 
 
 def test_every_public_module_is_listed():

@@ -154,7 +154,7 @@ def test_a_fold_may_lack_a_class(shares_rows, monkeypatch):
     [
         ({}, sparse.csc_array),
         ({}, lambda data: pd.DataFrame(data, columns=list("abcdef"))),
-        ({"backend": "torch"}, np.asarray),
+        pytest.param({"backend": "torch"}, np.asarray, marks=pytest.mark.torch),
         ({"n_jobs": 2}, np.asarray),
     ],
     ids=["sparse", "pandas", "torch", "parallel"],

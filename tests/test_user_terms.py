@@ -1,21 +1,25 @@
 """`from_function`, `check_problem`, and a loss of the user's own."""
 
+from importlib import import_module
+
 import autograd.numpy as anp
-import jax.numpy as jnp
 import numpy as np
 import pytest
-import torch
 
 import xpdiff as xd
 from tests.problems import MODES, RidgeLogistic, r_callables, relative_error
 from xpdiff import Param, solvers, terms
 
-LIBRARIES = {"numpy": anp, "torch": torch, "jax": jnp}
+LIBRARIES = ["numpy", pytest.param("torch", marks=pytest.mark.torch), "jax"]
 F = RidgeLogistic.random()
 
 
+def library(name):
+    return import_module({"numpy": "autograd.numpy", "jax": "jax.numpy"}.get(name, name))
+
+
 def logistic(name):
-    xp, signed = LIBRARIES[name], xd.to_backend(F.b[:, None] * F.A, name)
+    xp, signed = library(name), xd.to_backend(F.b[:, None] * F.A, name)
     return lambda x, u: xp.sum(xp.log1p(xp.exp(-signed @ x)))
 
 
@@ -23,7 +27,7 @@ def logistic(name):
 @pytest.mark.parametrize("name", LIBRARIES)
 def test_from_function_matches_the_built_in_terms_step_for_step(name, variant):
     loss = logistic(name)
-    problem = terms.from_function(lambda x, u: loss(x, u) + LIBRARIES[name].sum(u * x**2) / 2)
+    problem = terms.from_function(lambda x, u: loss(x, u) + library(name).sum(u * x**2) / 2)
     run = {"solver": solvers.HeavyBall(0.05, 0.5), "steps": 5, "x0": [0, 0, 0], **MODES[variant]}
     value = xd.jacobian(problem, xd.to_backend(F.u, name), **run).value
     assert (
@@ -48,7 +52,7 @@ def test_from_function_adds_to_other_terms_and_reads_a_dict(name, direction):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", LIBRARIES)
 def test_from_function_serves_as_an_outer_loss_and_may_ignore_u(name):
-    xp, u = LIBRARIES[name], xd.to_backend(F.u, name)
+    xp, u = library(name), xd.to_backend(F.u, name)
     problem = terms.from_function(logistic(name)) + terms.Ridge(Param("u"))
     outer = terms.from_function(lambda x, u: xp.sum(x * u))
     value = xd.to_backend(xd.hypergradient(problem, u, outer, x0=[0, 0, 0]).value, "numpy")
