@@ -2,7 +2,6 @@
 
 import importlib
 import pickle
-import resource
 import sys
 import time
 from dataclasses import dataclass
@@ -105,6 +104,12 @@ def _peak_bytes() -> int:
     # On Linux, `getrusage` would report the parent's peak if that were higher.
     if (status := Path("/proc/self/status")).exists():
         return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
