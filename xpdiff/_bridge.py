@@ -73,7 +73,7 @@ class Layer:
         problem = to_backend(self.problem, "numpy")
         if self.functions:
             # Wider data would ask for more digits than f, in u's dtype, can give.
-            problem = problem._map(lambda given: replace(given, pins_dtype=False))
+            problem = problem._map(lambda given: replace(given.settled(), pins_dtype=False))
         self.problem = problem._map_leaves(
             lambda leaf: _Guest(leaf, lift) if isinstance(leaf, _FunctionTerm) else leaf
         )
@@ -113,7 +113,7 @@ class Layer:
             Forward({name: part[rows, ...] for name, part in seeds.items()})
             for rows in _batches(call.bound, du[0].shape[0])
         )
-        return [call.differentiate("forward", questions, lambda value: value["x"]).value]
+        return [call.differentiate("forward", questions, dict, wants_error=False).value["x"]]
 
     def vjp(
         self, wanted: Wanted, inputs: Sequence[Array], x: Array, r: Sequence[Array]
@@ -127,7 +127,7 @@ class Layer:
             return Reverse(lambda x: seeds[rows, ...], lambda x: zeros)
 
         questions = map(question, _batches(call.bound, seeds.shape[0]))
-        value = call.differentiate("reverse", questions, dict).value
+        value = call.differentiate("reverse", questions, dict, wants_error=False).value
         return [value[self.names[i]] for i in wanted]
 
     def _x0(self, inputs: Sequence[Array]) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from xpdiff._base.arrays import Array, to_host
 from xpdiff._base.errors import InputError, InputTypeError, MissingExtraError, XpdiffError
-from xpdiff._base.inputs import Input, is_operator, is_sparse
+from xpdiff._base.inputs import Input, in_native_order, is_operator, is_sparse
 from xpdiff._base.optional import require
 from xpdiff.terms import Term
 
@@ -29,7 +29,7 @@ def to_backend(obj: Any, name: str) -> Any:
 
     def move(value: Any) -> Any:
         if isinstance(value, Term):
-            return value._map(move_input)
+            return value._current()._map(move_input)
         if isinstance(value, Mapping):
             return {key: move(part) for key, part in value.items()}
         if is_sparse(value):
@@ -39,12 +39,17 @@ def to_backend(obj: Any, name: str) -> Any:
         host = to_host(value) if compat.is_array_api_obj(value) else np.asarray(value)
         if host.dtype.kind not in "biuf":
             raise InputTypeError(f"to_backend moves arrays, dicts and terms, not {value!r:.60}.")
-        return from_host(host)
+        return from_host(in_native_order(host))
 
     def move_input(given: Input) -> Input:
         if is_operator(given.array) or not (given.shape or given.pins_library):
             return given
-        return replace(given, array=move(given.array), pins_library=True)
+        if (array := move(given.array)) is given.array:
+            return replace(given, pins_library=True)
+        moved = replace(given.settled(), array=array, pins_library=True)
+        # On the CPU, libraries share memory, and a term must not follow only some of its arrays.
+        is_shared = name in ("torch", "jax") or _library(given.array) == "torch"
+        return moved.copy() if is_shared else moved
 
     return move(obj)
 
@@ -62,6 +67,8 @@ def _move_sparse(matrix: Any, name: str) -> Any:
     if name == "numpy":
         return matrix.get() if type(matrix).__module__.startswith("cupyx") else matrix
     if name == "cupy":
+        if type(matrix).__module__.startswith("cupyx"):
+            return matrix
         matrix = matrix if matrix.dtype.kind == "f" else matrix.astype(float)
         return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix)
     raise InputError(f'Sparse data runs on "numpy" and "cupy" only, not on {name!r}.')

@@ -1,12 +1,13 @@
 """Brings a problem, u and x0 together: every check that needs more than one of them."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from xpdiff._base.arrays import Array, Arrays, Shape, Space
 from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.inputs import Input, common_space, take_array
+from xpdiff._base.inputs import Input, common_space, is_operator, take_array
 from xpdiff._base.objective import Objective
 from xpdiff._sweeps.job import Exact
 from xpdiff.terms._labels import merge_classes
@@ -21,6 +22,8 @@ class Bound:
 
     Attributes:
         outer: The outer loss at that u, if there is one.
+        is_private: Whether it holds copies of the arrays, so that a result may keep it. They are
+            made if the call `may_outlive` its return, and they are small.
     """
 
     def __init__(
@@ -31,27 +34,32 @@ class Bound:
         wrt: str | Iterable[str] | None = None,
         outer: Term | None = None,
         mode: object = None,
+        *,
+        may_outlive: bool = False,
     ) -> None:
         check_term("problem", problem)
-        self.problem = problem
+        problem, outer = problem._current(), outer and outer._current()
         whole = problem if outer is None else problem + outer
         values, bare = take_u(whole, u)
         start = None if x0 is None else take_array("x0", x0)
         constants = [a for a in whole._arguments() if isinstance(a, Input)]
-        self._inputs = [*constants, *values.values(), *filter(None, [start])]
-        self.space = space = common_space(self._inputs)
+        self.space = space = common_space([*constants, *values.values(), *filter(None, [start])])
         wanted = _wanted(wrt, list(values))
         with space.active():
             arrays = {name: space.asarray(value.array) for name, value in values.items()}
-            self.binding = binding = replace(
-                agree_on(problem, space, arrays, bare, start),
-                wanted=wanted,
-                repeatable=isinstance(mode, Exact),
+            binding = agree_on(problem, space, arrays, bare, start)
+            self.is_private = may_outlive and _are_light(constants, binding.shape)
+            if self.is_private:
+                problem, outer = problem._map(Input.copy), outer and outer._map(Input.copy)
+                arrays = {name: space.xp.asarray(a, copy=True) for name, a in arrays.items()}
+            self.problem = problem
+            self.binding = replace(
+                binding, u=arrays, wanted=wanted, repeatable=isinstance(mode, Exact)
             )
             self.x0 = space.zeros(binding.shape)
             if start:
                 self.x0 = self.x0 + space.asarray(start.array)
-            self.objective = problem._bind(binding)
+            self.objective = problem._bind(self.binding)
             self.outer = self.bind_loss(outer) if outer else None
 
     def bind_loss(self, loss: Term) -> Objective:
@@ -61,7 +69,9 @@ class Bound:
         arguments = list(loss._arguments())
         if unknown := {a.name for a in arguments if isinstance(a, Param)} - self.binding.u.keys():
             raise InputError(f"u lacks {sorted(unknown)}.")
-        common_space([*self._inputs, *(a for a in arguments if isinstance(a, Input))])
+        home = Input("the problem", self.x0, pins_library=True)
+        inputs = (a for a in [*self.problem._arguments(), *arguments] if isinstance(a, Input))
+        common_space([*inputs, home])
         objective = loss._bind(self.binding)
         if objective.prox:
             raise InputError("An outer loss must be smooth, so it cannot hold L1, GroupL1 or Box.")
@@ -75,7 +85,8 @@ class Bound:
         common_space([Input("the problem", self.x0, pins_library=True), taken])
         if taken.shape != shape:
             raise InputError(f"{name} has shape {taken.shape}, but {shape} is needed.")
-        return self.space.asarray(taken.array)
+        with self.space.active():
+            return self.space.asarray((taken.copy() if self.is_private else taken).array)
 
     def take_du(self, du: Any) -> Arrays:
         """The wanted parts of a tangent, each as a batch of one."""
@@ -96,6 +107,12 @@ class Bound:
         return next(iter(parts.values())) if self.binding.bare else parts
 
 
+def _are_light(constants: list[Input], shape: Shape) -> bool:
+    """Whether the data is small, or of the order of a result's own size."""
+    stored = (each.entries for each in constants if not is_operator(each.array))
+    return sum(math.prod(a.shape) for a in stored) <= 2**15 + 16 * math.prod(shape)
+
+
 def check_term(name: str, value: object) -> None:
     if not isinstance(value, Term):
         hint = " Wrap a function in terms.from_function." if callable(value) else ""
@@ -106,6 +123,17 @@ def take_u(term: Term, u: Any) -> tuple[dict[str, Input], bool]:
     """u by name, and whether it was given bare."""
     names = list(dict.fromkeys(a.name for a in term._arguments() if isinstance(a, Param)))
     reads_all = any(leaf._reads_all_of_u for leaf in term._leaves())
+    finite = {
+        a.name
+        for leaf in term._leaves()
+        if not leaf._allows_infinite
+        for a in leaf._arguments()
+        if isinstance(a, Param)
+    }
+
+    def take(label: str, name: str, value: Any) -> Input:
+        return take_array(label, value, allow_infinite=name in names and name not in finite)
+
     if u is None and not names:
         return {}, True
     if u is None or isinstance(u, Mapping):
@@ -117,12 +145,13 @@ def take_u(term: Term, u: Any) -> tuple[dict[str, Input], bool]:
         )
         if faults:
             raise InputError(f"u {' and '.join(faults)}. The problem's parameters are {names}.")
-        return {name: take_array(f"u[{name!r}]", value) for name, value in given.items()}, False
+        return {name: take(f"u[{name!r}]", name, value) for name, value in given.items()}, False
     if len(names) > 1:
         raise InputError(f"The problem has the parameters {names}, so u must be a dict of them.")
     if not names and not reads_all:
         raise InputError('u was given, but the problem has no parameter. Mark one with Param("u").')
-    return {names[0] if names else _BARE_NAME: take_array("u", u)}, True
+    name = names[0] if names else _BARE_NAME
+    return {name: take("u", name, u)}, True
 
 
 def _wanted(wrt: str | Iterable[str] | None, names: list[str]) -> tuple[str, ...]:

@@ -10,13 +10,15 @@ from dataclasses import replace
 from typing import Any, TypedDict
 
 from xpdiff._api.binding import Bound
+from xpdiff._api.check import refuse_asymmetry
 from xpdiff._api.identity import Identity
+from xpdiff._api.late_error import late_error, settle
 from xpdiff._api.results import Derivative, Iterate, Solution
 from xpdiff._api.watch import Watcher
 from xpdiff._base.arrays import Arrays, keep_freed_memory
 from xpdiff._base.errors import ConvergenceWarning, InputError, InputTypeError
 from xpdiff._base.inputs import check_count, take_number
-from xpdiff._sweeps.drive import drive, estimate_error
+from xpdiff._sweeps.drive import drive
 from xpdiff._sweeps.job import Exact, Inexact, Job, Outcome, Status, check_solver, size
 from xpdiff._sweeps.questions import Question
 from xpdiff.solvers import CG, Direct, Nesterov, NewtonCG
@@ -91,6 +93,8 @@ class Call:
         questions: Iterable[Question],
         present: Callable[[Arrays], Any],
         loss: Callable[[Any], float] | None = None,
+        *,
+        wants_error: bool = True,
     ) -> Derivative:
         """Answer each batch of seeds, and join the answers along the batch axis."""
         self.check_callables(direction)
@@ -108,21 +112,14 @@ class Call:
             }
             result = present(joined), self._solution(first)
             outer_loss = loss and loss(first.point.x)
-
-        def error() -> float:
-            with space.active():
-                return math.hypot(*map(_error_of, jobs, outcomes))
-
-        is_known = all(outcome.error is not None for outcome in outcomes)
+            if direction == "reverse":
+                refuse_asymmetry(self.bound, first, 1e-4 if job.steps else job.rtol)
+            error = late_error(jobs, outcomes)
+            # Large data is neither copied nor kept, so it must be read now.
+            if wants_error and not self.bound.is_private:
+                error = settle(error)
         steps = max(outcome.derivative.steps for outcome in outcomes)
-        return Derivative(
-            *result,
-            steps,
-            status,
-            first.derivative.solver,
-            outer_loss,
-            error() if is_known else error,
-        )
+        return Derivative(*result, steps, status, first.derivative.solver, outer_loss, error)
 
     def check_callables(self, direction: str) -> None:
         if not self.bound.binding.wanted:
@@ -177,12 +174,6 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
-
-
-def _error_of(job: Job, outcome: Outcome) -> float:
-    if outcome.error is not None:
-        return outcome.error
-    return estimate_error(job, outcome.point, outcome.value)
 
 
 def _needs_a_rule(mode: Exact | Inexact, run: RunOptions) -> bool:

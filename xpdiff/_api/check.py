@@ -9,7 +9,9 @@ from xpdiff._api.binding import Bound
 from xpdiff._base.arrays import Array, Arrays
 from xpdiff._base.errors import InputError
 from xpdiff._base.objective import Linearisation
+from xpdiff._sweeps.job import Outcome
 from xpdiff.terms import Term
+from xpdiff.terms._callables import Callables
 from xpdiff.terms._term import Binding
 
 # A quantity as a function of the distance along a direction.
@@ -26,9 +28,29 @@ def check_problem(problem: Term, u: Any = None, x0: Any = None) -> None:
     """
     bound = Bound(problem, u, x0)
     with bound.space.active():
-        for term in problem._leaves():
+        for term in bound.problem._leaves():
             for seed in (0, 100):
                 _Checks(term, bound.binding, bound.x0, seed).run()
+
+
+def refuse_asymmetry(bound: Bound, outcome: Outcome, rtol: float) -> None:
+    """Reverse mode takes H for its own transpose, which a hand-written `hvp` need not be."""
+    leaves = [leaf for leaf in bound.problem._leaves() if isinstance(leaf, Callables)]
+    if not leaves:
+        return
+    space, point, best = bound.space, outcome.point, outcome.best
+    v, w = (space.noise((1, *bound.objective.shape), seed) for seed in (0, 1))
+    if best and best.w is not None and best.w.shape[1:] == v.shape[1:] and space.norm(best.w):
+        # The adjoint leans along the weak directions, where an asymmetry does the most harm.
+        w = space.xp.sum(best.w, axis=0, keepdims=True)
+    pushed, pulled = point.hvp(w), point.hvp(v)
+    gap = abs(space.dot(v, pushed) - space.dot(w, pulled))
+    round_off = 100 * space.eps * space.norm(w) * space.norm(pulled)
+    if gap > rtol * space.norm(pushed) + round_off:
+        raise InputError(
+            "`hvp` is not symmetric, as a Hessian must be, so reverse mode would be wrong. If "
+            "`grad` is a field whose root you want, and no gradient, use forward mode."
+        )
 
 
 class _Checks:

@@ -59,7 +59,7 @@ def jvp(
     if isinstance(du, Mapping) and isinstance(u, Mapping):
         asked = du if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
         wrt = [name for name in [*du, *asked] if name not in u or (name in du and name in asked)]
-    bound = Bound(problem, u, run.get("x0"), wrt, mode=mode)
+    bound = _bind(problem, u, wrt, mode, run)
     question = Forward(bound.take_du(du))
     return Call(bound, mode, run).differentiate(
         "forward", [question], lambda value: bound.space.asarray(value["x"][0, ...])
@@ -82,7 +82,7 @@ def vjp(
         mode: `Inexact()`, the default, or `Exact()`.
         wrt: The names of the parameters to differentiate; all if left out.
     """
-    bound = Bound(problem, u, run.get("x0"), wrt, mode=mode)
+    bound = _bind(problem, u, wrt, mode, run)
     shape, zeros = bound.objective.shape, zeros_like_u(bound, 1)
     if callable(r):
         question = Reverse(
@@ -111,7 +111,7 @@ def hypergradient(
         wrt: The names of the parameters to differentiate; all if left out.
     """
     check_term("outer", outer)
-    bound = Bound(problem, u, run.get("x0"), wrt, outer, mode)
+    bound = _bind(problem, u, wrt, mode, run, outer)
     loss = OuterLoss(bound)
     return Call(bound, mode, run).differentiate(
         "reverse", [loss.question], lambda value: _unbatch(bound, value), loss.value
@@ -137,13 +137,21 @@ def jacobian(
     """
     if direction not in ("auto", "forward", "reverse"):
         raise InputError(f'direction must be "auto", "forward" or "reverse", not {direction!r}.')
-    bound = Bound(problem, u, run.get("x0"), wrt, mode=mode)
+    bound = _bind(problem, u, wrt, mode, run)
     seeds = JacobianSeeds(bound, whole=run.get("callback") is not None)
     has_tape = isinstance(mode, Exact) and mode.tape is not None
     call = Call(bound, mode, run)
     if direction == "forward" or (direction == "auto" and not has_tape and seeds.prefer_forward()):
         return call.differentiate("forward", seeds.forward(), seeds.from_columns)
     return call.differentiate("reverse", seeds.reverse(), seeds.from_rows)
+
+
+def _bind(
+    problem: Term, u: Any, wrt: Names, mode: Mode, run: RunOptions, outer: Term | None = None
+) -> Bound:
+    # After a fixed number of steps, `error` waits until it is read.
+    is_fixed = run.get("steps") is not None or getattr(mode, "steps", None) is not None
+    return Bound(problem, u, run.get("x0"), wrt, outer, mode, may_outlive=is_fixed)
 
 
 def _unbatch(bound: Bound, value: Arrays) -> Any:

@@ -53,7 +53,8 @@ class Derivative:
     def error(self) -> float:
         """An estimate of the distance from `value` to the true derivative, as an absolute norm.
 
-        After a fixed number of steps, the first use computes it, at the cost of an accurate solve.
+        After a fixed number of steps, it costs a Newton solve: at the first use if the data is
+        small, and within the call if not.
         """
         error = self._error() if callable(self._error) else self._error
         object.__setattr__(self, "_error", error)

@@ -89,4 +89,5 @@ class JacobianSeeds:
 
 def zeros_like_u(bound: Bound, seeds: int) -> Arrays:
     u = bound.binding.u
-    return {name: bound.space.zeros((seeds, *u[name].shape)) for name in bound.binding.wanted}
+    with bound.space.active():
+        return {name: bound.space.zeros((seeds, *u[name].shape)) for name in bound.binding.wanted}

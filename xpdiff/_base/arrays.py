@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -49,6 +49,14 @@ class Space:
     def indices(self, value: Array) -> Array:
         """Bring host integers to this device."""
         return self.xp.asarray(np.array(value), device=self.device)
+
+    def contiguous(self, array: Array) -> Array:
+        """`array` with no gaps in memory. Libraries would copy a strided one at every product."""
+        if compat.is_torch_namespace(self.xp):
+            return array if array.mT.is_contiguous() else array.contiguous()
+        flags = getattr(array, "flags", None)
+        is_strided = flags is not None and not (flags.c_contiguous or flags.f_contiguous)
+        return array.copy(order="C") if is_strided else array
 
     def zeros(self, shape: Shape) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
@@ -106,10 +114,14 @@ class Space:
     @contextmanager
     def active(self) -> Iterator[None]:
         """The scope of a run. Runs report overflow themselves, so NumPy need not."""
-        # CuPy ignores `device=` and allocates on the current GPU.
-        device = self.device if compat.is_cupy_namespace(self.xp) else nullcontext()
-        with device, np.errstate(all="ignore"):
+        with beside(self), np.errstate(all="ignore"):
             yield
+
+
+def beside(holder: Any) -> AbstractContextManager[Any]:
+    """Make the GPU of an array or a space current. CuPy computes there, whatever `device=` says."""
+    device = getattr(holder, "device", None)
+    return device if type(device).__module__.startswith("cupy") else nullcontext()  # type: ignore[return-value]
 
 
 def keep_freed_memory() -> None:

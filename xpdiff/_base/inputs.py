@@ -3,14 +3,16 @@
 import math
 import numbers
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
-from xpdiff._base.arrays import Array, Space, namespace, to_host
+from xpdiff._base.arrays import Array, Space, beside, namespace, to_host
 from xpdiff._base.errors import InputError, InputTypeError
 
 
@@ -20,6 +22,7 @@ class Input:
 
     Lists and Python numbers adapt to the other inputs. An array pins the run's library and
     device, and a floating one its dtype too. `tracked` records that a tensor was cut from a graph.
+    `reread` takes the user's array again, if `array` is a conversion that would miss a change.
     """
 
     name: str
@@ -28,6 +31,24 @@ class Input:
     pins_dtype: bool = False
     tracked: bool = False
     column_names: tuple[Any, ...] = ()
+    reread: "Callable[[], Input] | None" = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.settled())
+
+    def settled(self) -> "Input":
+        """The same array, with no tie to the object that it was made from."""
+        return replace(self, reread=None)
+
+    def copy(self) -> "Input":
+        """The same numbers, safe from what the user does to theirs. Operators are shared."""
+        array = self.array
+        if not is_operator(array):
+            with beside(self.entries):
+                array = (
+                    array.copy() if is_sparse(array) else namespace(array).asarray(array, copy=True)
+                )
+        return replace(self.settled(), array=array)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,23 +116,30 @@ def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
         raise InputError(f"{name} is empty: its shape is {tuple(array.shape)}.")
     floating = _check_dtype(name, array)
     if floating:
-        _check_finite(name, array, allow_infinite)
-    return Input(name, array, is_array, pins and floating, is_tracked(value))
+        with beside(array):
+            _check_finite(name, array, allow_infinite)
+    is_copy = isinstance(value, np.ndarray) and array.dtype != value.dtype
+    reread = partial(take_array, name, value, allow_infinite=allow_infinite) if is_copy else None
+    return Input(name, array, is_array, pins and floating, is_tracked(value), reread=reread)
 
 
 def take_matrix(name: str, value: Any) -> Input:
     """Check a data matrix: dense, sparse, a data frame, or an operator."""
+    reread = partial(take_matrix, name, value) if is_sparse(value) else None
     names = tuple(getattr(value, "columns", ())) if hasattr(value, "iloc") else ()
     if names and hasattr(value, "sparse"):
         if any(dtype.fill_value != 0 for dtype in value.dtypes):
             raise InputError(f"{name} is a sparse frame whose fill value is not 0.")
         value = value.sparse.to_coo()
     if is_sparse(value):
-        matrix = value.tocsr()
-        floating = _check_dtype(name, matrix.data)
-        if floating and matrix.data.size:
-            _check_finite(f"{name}'s stored data", matrix.data, allow_infinite=False)
-        taken = Input(name, matrix, True, floating)
+        with beside(getattr(value, "data", None)):
+            matrix = value.tocsr()
+            if not matrix.dtype.isnative:
+                matrix = matrix.astype(matrix.dtype.newbyteorder("="))
+            floating = _check_dtype(name, matrix.data)
+            if floating and matrix.data.size:
+                _check_finite(f"{name}'s stored data", matrix.data, allow_infinite=False)
+        taken = Input(name, matrix, True, floating, reread=None if matrix is value else reread)
     elif is_operator(value):
         for needed in ("rmatvec", "shape"):
             if not hasattr(value, needed):
@@ -131,14 +159,38 @@ def _host_numbers(name: str, value: Any) -> Array:
     try:
         if hasattr(value, "iloc") and (array := value.to_numpy()).dtype == object:
             return value.to_numpy(dtype=float, na_value=math.nan)
+        # Only arrays are held as they are. A frame may or may not give a view, so it is copied.
         array = np.asarray(value)
+        if not isinstance(value, np.ndarray) and not array.flags.owndata:
+            array = array.copy(order="K")
         if array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
             return array.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in "biufc":
         raise InputTypeError(f"{name} must hold numbers, but it is {value!r:.60}.")
-    return array
+    return in_native_order(array)
+
+
+def in_native_order(host: Array) -> Array:
+    """FITS and HDF5 files may give the other byte order, which only NumPy can compute in."""
+    return host if host.dtype.isnative else host.astype(host.dtype.newbyteorder("="))
+
+
+def take_result(space: Space, source: str, result: Any, scale: float = 0.0) -> Array:
+    """What the user's code returned, in the run's space. It may be complex only by round-off."""
+    if result is None:
+        raise InputTypeError(f"{source} returned None.")
+    if isinstance(result, complex) or "complex" in str(getattr(result, "dtype", "")):
+        result = result if hasattr(result, "dtype") else np.asarray(result)
+        xp = namespace(result)
+        result, imaginary = space.asarray(xp.real(result)), space.asarray(xp.imag(result))
+        if space.norm(imaginary) > space.eps**0.6 * (space.norm(result) + scale):
+            raise InputTypeError(
+                f"{source} returned complex numbers, and xpdiff computes in real ones. Stack the "
+                "real and the imaginary parts."
+            )
+    return space.asarray(result)
 
 
 def _check_dtype(name: str, array: Array) -> bool:
@@ -165,7 +217,9 @@ def _check_finite(name: str, array: Array, allow_infinite: bool) -> None:
     if bad.any():
         index = tuple(map(int, np.argwhere(np.atleast_1d(bad))[0]))[: host.ndim]
         where = f" at {list(index)}" if index else ""
-        raise InputError(f"{name} is not finite: it holds {host[index]}{where}.")
+        is_weight = name == "weight" and host[index] == math.inf
+        hint = " To hold a coordinate at zero, give it an infinite weight in L1." * bool(is_weight)
+        raise InputError(f"{name} is not finite: it holds {host[index]}{where}.{hint}")
 
 
 def common_space(inputs: Iterable[Input]) -> Space:
@@ -173,13 +227,15 @@ def common_space(inputs: Iterable[Input]) -> Space:
     inputs = list(inputs)
     _check_column_names([each for each in inputs if each.column_names])
     pinned = [each for each in inputs if each.pins_library]
-    home = Space.of(pinned[0].entries if pinned else np.zeros(()))
+    operators = (each for each in inputs if is_operator(each.array))
+    sample = pinned[0].entries if pinned else _operand(next(operators, None))
+    home = Space.of(sample)
     for other in pinned[1:]:
         there = Space.of(other.entries)
         if there.xp is not home.xp or there.device != home.device:
             raise InputError(
-                f"{pinned[0].name} is {_whereabouts(home)}, but {other.name} is "
-                f"{_whereabouts(there)}. Put all inputs on one library and device, "
+                f"{pinned[0].name} is {whereabouts(home)}, but {other.name} is "
+                f"{whereabouts(there)}. Put all inputs on one library and device, "
                 "for example with xpdiff.to_backend."
             )
     xp = home.xp
@@ -192,6 +248,17 @@ def common_space(inputs: Iterable[Input]) -> Space:
     return Space(xp, defaults["real floating"], home.device)
 
 
+def _operand(operator: Input | None) -> Array:
+    """An array of the library and device that an operator works on: NumPy's, if it takes those."""
+    others = [sys.modules[name] for name in ("cupy", "torch") if sys.modules.get(name)]
+    for library in [np, *others] if operator and others else ():
+        assert operator is not None
+        with suppress(Exception):
+            image = operator.array.matvec(library.zeros(operator.shape[1]))
+            return image if library is not np or compat.is_cupy_array(image) else np.zeros(())
+    return np.zeros(())
+
+
 def _check_column_names(frames: list[Input]) -> None:
     for frame in frames[1:]:
         first, other = frames[0].column_names, frame.column_names
@@ -199,7 +266,7 @@ def _check_column_names(frames: list[Input]) -> None:
             raise InputError("Two data frames have the same columns in different orders.")
 
 
-def _whereabouts(space: Space) -> str:
+def whereabouts(space: Space) -> str:
     library = space.xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
     return f"a {library} array on {space.device}"
 

@@ -77,7 +77,13 @@ class Objective(ABC):
 
 
 class Linearisation(ABC):
-    """f and its derivatives at one x. Nothing is computed before it is asked for."""
+    """f and its derivatives at one x. Nothing is computed before it is asked for.
+
+    Attributes:
+        carried: If it was updated along lines, the largest ‖x‖ whose round-off it inherits.
+    """
+
+    carried: float | None = None
 
     def __init__(self, objective: Objective, x: Array) -> None:
         self.objective = objective

@@ -1,8 +1,12 @@
 """Approximate and exact inverses of a Hessian."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Literal, TypeAlias
+
+import array_api_compat as compat
 
 from xpdiff._base.arrays import Array, Operator, Shape, Space, as_operator
 
@@ -99,9 +103,12 @@ def invert_matrix(space: Space, matrix: Array) -> Preconditioner:
 
 
 def _inverse_cholesky(space: Space, matrix: Array) -> Array | None:
+    # JAX returns NaN where the other libraries raise, and CuPy garbage unless it is told to check.
+    is_cupy = compat.is_cupy_namespace(space.xp)
     try:
-        # JAX and CuPy return NaN where the other libraries raise.
-        return _invert_lower(space, space.xp.linalg.cholesky(matrix))
+        with import_module("cupyx").errstate(linalg="raise") if is_cupy else nullcontext():
+            lower = space.xp.linalg.cholesky(matrix)
+        return _invert_lower(space, lower)
     except (ValueError, RuntimeError):
         return None
 

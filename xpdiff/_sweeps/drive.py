@@ -6,11 +6,9 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
-from xpdiff._base.arrays import Arrays
 from xpdiff._base.errors import SolveError
-from xpdiff._base.objective import Linearisation
 from xpdiff._sweeps.chase import chase, chase_derivative, reference_for, start_inexact
-from xpdiff._sweeps.job import Exact, Inexact, Job, Leg, Outcome, distance, size
+from xpdiff._sweeps.job import Exact, Inexact, Job, Leg, Outcome, size
 from xpdiff._sweeps.on_face import solve_to_rtol
 from xpdiff._sweeps.questions import Forward, Reverse
 from xpdiff._sweeps.refine import Verdict
@@ -39,13 +37,6 @@ def drive(job: Job) -> Outcome:
     if not math.isfinite(size(space, outcome.value) + job.objective.residual(outcome.point)):
         raise SolveError(non_finite_message(at_start=not outcome.solve.steps))
     return outcome
-
-
-def estimate_error(job: Job, point: Linearisation, value: Arrays) -> float:
-    """The distance of `value` from the derivative at the minimiser nearest to `point`."""
-    space = job.objective.space
-    reference = reference_for(job, point.x, 100 * space.eps)
-    return distance(space, value, reference.best.value) + reference.error
 
 
 def _newton_method(job: Job) -> Method | None:

@@ -24,15 +24,22 @@ def solve_to_rtol(job: Job, method: Method = "auto", *, frozen: bool = False) ->
     if watch:
         watch.solve(0, job.x0)
     search = ActiveSet(job.objective, job.x0, watch.solve if watch else lambda step, x: None)
-    found = search.face_at_start() if frozen else search.search(job.max_steps or MOST_NEWTON_STEPS)
-    face = found.face
-    if found.is_settled and found.undecided.any() and job.objective.convexity < 0:
-        _refuse_saddle(found)
-    verdict = _refine_on(job, face, method, frozen or not found.is_settled)
-    # On a singular face, Newton's method may have wandered over an edge.
-    is_refined = (
-        face.support.size and verdict.status != "singular Hessian" and verdict.error < math.inf
-    )
+    most_steps = job.max_steps or MOST_NEWTON_STEPS
+    while True:
+        found = search.face_at_start() if frozen else search.search(most_steps)
+        face = found.face
+        if found.is_settled and found.undecided.any() and job.objective.convexity < 0:
+            _refuse_saddle(found)
+        verdict = _refine_on(job, face, method, frozen or not found.is_settled)
+        # On a singular face, Newton's method may have wandered over an edge.
+        is_refined = verdict.status != "singular Hessian" and verdict.error < math.inf
+        is_refined &= bool(face.support.size)
+        if frozen or not found.is_settled:
+            break
+        x = face.whole_x(verdict.best.point.x) if is_refined else face.shrinkage.x
+        if confirmed := search.confirm(found, x):
+            found = confirmed
+            break
 
     def on_whole(guess: Guess) -> Guess:
         x = face.shrinkage.confine(face.whole_x(guess.point.x)) if is_refined else face.shrinkage.x

@@ -76,6 +76,7 @@ class _Refinement:
                 Move(0.0, True, 0.0) if self.frozen else self.newton.move(reduction, careful=True)
             )
             gave_up = self.inverse.gave_up
+            self.newton.sharpen()
             if move.trusted:
                 # A long move drops the preconditioner, and with it what the probe had found.
                 self.defect = self.inverse.inspect(self.newton.point) or self.defect
@@ -207,7 +208,8 @@ class _Refinement:
             # About 26 last bits in float64, and 4 in float32, which has fewer to spare.
             blur = max(error, self.round_off.blur(guess)) / eps ** (1 / 11)
             # H⁻¹ amplifies round-off twice, in x and in w, and can so drown a real result.
-            if magnitude <= blur and self.inverse.condition < 0.03 / math.sqrt(eps):
+            # A zero that no disturbance moves at all is safe from that.
+            if magnitude <= blur and (not blur or self.inverse.condition < 0.03 / math.sqrt(eps)):
                 return replace(self._finish(guess, guess, error, "converged"), zero_within=blur)
         return self._finish(guess, guess, error, "precision stall")
 

@@ -78,6 +78,8 @@ class Coordinates:
 def _block(name: str, value: Array, span: slice, params: list[Param], is_penalty: bool) -> _Block:
     lower = max((p.lower for p in params), default=-math.inf)
     upper = min((p.upper for p in params), default=math.inf)
+    if not np.isfinite(value).all():
+        raise InputError(f"u[{name!r}] must be finite to be tuned. Keep infinite ones constant.")
     if not (lower <= value.min() and value.max() <= upper):
         raise InputError(f"u[{name!r}] must start within its bounds [{lower:g}, {upper:g}].")
     # A positive parameter has no natural unit, unless it is a share of some finite upper bound.

@@ -53,7 +53,7 @@ class View:
 
 class Shard:
     def __init__(self, term: LinearLoss, known_digest: str | None = None) -> None:
-        self._term = term._map(_aligned)
+        self._term = term._map(lambda given: _aligned(given.settled()))
         self.digest = known_digest or digest(self._term, version=1)
         self.lock = threading.Lock()
         # Enough for a working set and its face, and for both ends of a Newton step and a trial.

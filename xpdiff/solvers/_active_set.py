@@ -46,13 +46,13 @@ class ActiveSet:
         # How far x may be from the minimiser over the working set, in the metric.
         self._uncertainty = math.inf
         self._lipschitz = 1.0
+        self._working = np.zeros(objective.shape, bool)
 
     def search(self, most_steps: int) -> Found:
         space, xp = self._space, self._space.xp
-        working, share = np.zeros(self._whole.shape, bool), 0.0
-        is_stalled = False
+        share, is_stalled = 0.0, False
         while True:
-            gradient = self._whole.at(self.x).grad
+            working, gradient = self._working, self._whole.at(self.x).grad
             if not math.isfinite(space.norm(gradient)):
                 raise SolveError(non_finite_message(at_start=not self.steps))
             step, undecided, doubt = self._look(gradient)
@@ -64,9 +64,38 @@ class ActiveSet:
                 return Found(Face(self._whole, step), undecided, is_settled)
             if newcomers.any():
                 pull = to_host(xp.abs(step.x - self.x) * self._metric)
-                working, left_out = self._choose(newcomers, pull, working)
+                self._working, left_out = self._choose(newcomers, pull, working)
                 share, doubt = (1e-2 if left_out else 1e-4), math.inf
-            is_stalled = self._settle(Support(space, working), share, doubt, most_steps)
+            support = Support(space, self._working)
+            is_stalled = self._settle(support, share, doubt, most_steps)
+            # The curvature may be far from what it was, as Huber's is once it fits some samples.
+            self._measure(support)
+
+    def confirm(self, found: Found, refined: Array) -> Found | None:
+        """Test optimality afresh at the minimiser over a face. If it fails, `search` can go on."""
+        before, face = self.x, found.face
+        self.x = face.shrinkage.confine(refined)
+        if face.support.size:
+            self._measure(face.support)
+        step, undecided, _ = self._look(self._whole.at(self.x).grad)
+        undecided = undecided | found.undecided
+        has_moved = (step.free != face.shrinkage.free) | (~step.free & (step.x != self.x))
+        if not (to_host(has_moved | (self.x != refined)) & ~undecided).any():
+            return Found(face, undecided, True)
+        # A wrong face can lead anywhere, so its minimiser is kept only if it is a gain.
+        trial, self.x = self.x, before
+        everything = Support(self._space, np.ones(self._whole.shape, bool))
+        self._try(WorkingSet(self._whole, everything, before), trial)
+        self._working = self._working | to_host(has_moved)
+        self._uncertainty = math.inf
+        return None
+
+    def _measure(self, working: Support) -> None:
+        """Take the metric from the curvature at x."""
+        space, part = self._space, WorkingSet(self._whole, working, self.x)
+        diagonal = positive(space, part.at(self.x).diagonal())
+        outside = float(space.xp.mean(diagonal)) * space.asarray(np.asarray(~working.mask))
+        self._metric = self._prox.metric(working.embed(diagonal) + outside)
 
     def face_at_start(self) -> Found:
         """The face that one proximal step from the start lands on."""
@@ -109,9 +138,7 @@ class ActiveSet:
         """Minimise over the working set until a step is short. Return whether steps stalled."""
         space, xp = self._space, self._space.xp
         part = WorkingSet(self._whole, working, self.x)
-        diagonal = positive(space, part.at(self.x).diagonal())
-        outside = float(xp.mean(diagonal)) * space.asarray(np.asarray(~working.mask))
-        self._metric = self._prox.metric(working.embed(diagonal) + outside)
+        self._measure(working)
         root, shortest, idle = xp.sqrt(self._metric), math.inf, 0
         # In this metric, √f gives a scale even to x = 0.
         reach = (

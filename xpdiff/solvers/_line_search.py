@@ -38,7 +38,8 @@ def search_line(
     if not first < 0:
         return Found(0.0, start, 0.0)
     line = start.along(direction, rough)
-    reach = space.norm(start.x) / space.norm(direction)
+    size = space.norm(start.x)
+    reach = size / space.norm(direction)
     low, low_slope, high, high_slope = 0.0, first, math.inf, math.inf
     t, best, misfit = 1.0, start, math.nan
     for trial in range(_MOST_TRIALS):
@@ -51,7 +52,7 @@ def search_line(
         if not math.isfinite(slope) or (doubtful and t > 1e-4 * reach and _rose(start, point)):
             high, high_slope = t, math.inf
         elif is_flat:
-            return Found(t, point, misfit)
+            return Found(t, _inherit(point, start, size), misfit)
         elif slope > 0:
             high, high_slope = t, slope
         else:
@@ -64,7 +65,14 @@ def search_line(
             break
         else:
             t = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
-    return Found(low, best, misfit)
+    return Found(low, _inherit(best, start, size) if low else start, misfit)
+
+
+def _inherit(point: Linearisation, start: Linearisation, size: float) -> Linearisation:
+    """A term may update its state along a line, which keeps the round-off of a far start."""
+    point.carried = max(size, start.carried or 0.0)
+    objective = point.objective
+    return objective.at(point.x) if point.carried > 30 * objective.space.norm(point.x) else point
 
 
 def _rose(start: Linearisation, end: Linearisation) -> bool:

@@ -106,14 +106,15 @@ class Newton(Stepper):
         self._forcing = min(_LOOSEST, max(misfit * shrinkage, forcing**2 / 10, space.eps))
         self._rough_moves_left -= self._is_rough
         is_near = length * shrinkage <= _ROUGH_DISTANCE * size
-        if is_near or not self._rough_moves_left:
+        if self._is_rough and (is_near or not self._rough_moves_left):
             self.sharpen()
         return Move(max(1.0, found.t) * length, trusted, shrinkage)
 
     def sharpen(self) -> None:
-        """Bring `point` to full precision, for good."""
-        if self._is_rough:
+        """Compute `point` afresh from its x, and stay in full precision from then on."""
+        if self.point.carried is not None:
             self.point = self._objective.at(self.point.x)
+        if self._is_rough:
             self._is_rough, self._rough_moves_left = False, 0
 
     def _is_level(self, start: Linearisation, direction: Array) -> bool:

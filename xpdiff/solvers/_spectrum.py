@@ -6,7 +6,7 @@ from typing import Any
 
 from xpdiff._base.arrays import Array, Operator, as_operator
 from xpdiff._base.errors import InputError, SolveError
-from xpdiff._base.inputs import take_array
+from xpdiff._base.inputs import take_array, take_result
 from xpdiff._base.lanczos import extreme_eigenvalues
 from xpdiff._base.objective import Linearisation
 from xpdiff.solvers._inverse import InverseHessian
@@ -74,7 +74,10 @@ def _on_batches(given: Any, point: Linearisation) -> Operator:
             raise InputError(f'The only preconditioner with a name is "auto", not {given!r}.')
         return InverseHessian(objective).preconditioner(point).apply
     if callable(given):
-        return lambda batch: xp.stack([space.asarray(given(v)) for v in xp.unstack(batch)])
+        source = "The preconditioner"
+        return lambda batch: xp.stack(
+            [take_result(space, source, given(v)) for v in xp.unstack(batch)]
+        )
     array: Array = space.asarray(take_array("preconditioner", given).array)
     if tuple(array.shape) == objective.shape:
         if not float(xp.min(array)) > 0:

@@ -74,6 +74,7 @@ class Supervisor:
         if not math.isfinite(residual) or (may_have_left and math.isnan(float(point.value()))):
             if self._spectrum and self._asked.step is None:
                 self._restart(Spectrum(self._spectrum.least, 4 * self._spectrum.largest))
+            self._refuse_overshoot(steps)
             refuse_unstable(self.rule, self._start)
             raise SolveError(
                 f"The run reached non-finite values within {steps} steps. The step may be too "
@@ -88,6 +89,23 @@ class Supervisor:
             self.review(point)
             if self.is_cycling(state):
                 self.back_off()
+
+    def _refuse_overshoot(self, steps: int) -> None:
+        """Raise if the first gradient that was not finite was taken outside the constraints."""
+        objective, rule, space = self._objective, self.rule, self._space
+        state = rule.start(self._start.x)
+        for _ in range(steps if objective.prox else 0):
+            assert objective.prox is not None
+            probe = rule.probe(state)
+            if not math.isfinite(space.norm(objective.at(probe).gradient())):
+                if space.norm(objective.prox.at(probe, 0.0).x - probe) > 0:
+                    raise SolveError(
+                        "f was evaluated outside the box, where its gradient is not finite: "
+                        "Nesterov's momentum looks ahead of the last iterate. Use HeavyBall, "
+                        "GradientDescent or the default solver, which stay inside."
+                    )
+                return
+            state = rule.iterate(objective, state)
 
     def back_off(self) -> None:
         """Restart with safer settings, if any were left open."""

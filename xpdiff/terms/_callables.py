@@ -6,6 +6,7 @@ from typing import Any
 
 from xpdiff._base.arrays import Array, Arrays, Shape
 from xpdiff._base.errors import InputError, InputTypeError
+from xpdiff._base.inputs import take_result
 from xpdiff._base.objective import Linearisation, Objective
 from xpdiff.terms._term import Binding, Term
 
@@ -75,9 +76,8 @@ class _CallablesObjective(UserObjective):
         return _CallablesPoint(self, x)
 
     def checked(self, source: str, result: Any, shape: Shape) -> Array:
-        if result is None:
-            raise InputTypeError(f"{source} returned None.")
-        array = self.space.asarray(result)
+        # A gradient is all round-off at the solution, so it cannot be its own scale.
+        array = take_result(self.space, source, result, scale=float(source == "grad"))
         if tuple(array.shape) == shape:
             return array
         if math.prod(array.shape) == math.prod(shape) == 1:

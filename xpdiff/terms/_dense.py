@@ -27,8 +27,7 @@ class DenseMatrix(Matrix):
         if space.xp is np and array.nbytes <= BLOCK_BYTES and self.rows > self.columns:
             # BLAS is several times faster along the long axis of a thin matrix.
             array = np.asfortranarray(array)
-        elif space.xp is np and not array.flags.forc:
-            array = np.ascontiguousarray(array)
+        array = space.contiguous(array)
         self.array, self.transposed = array, array.T
         self._is_large = space.xp is np and array.size > _LARGE_ENTRIES
         self._is_large_single = self._is_large and space.itemsize == 4

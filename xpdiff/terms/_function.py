@@ -52,6 +52,8 @@ class _FunctionObjective(UserObjective):
         if getattr(value, "shape", None) != ():
             shape = getattr(value, "shape", type(value).__name__)
             raise InputError(f"from_function's f must return a scalar array, but it gave {shape}.")
+        if "complex" in str(value.dtype):
+            raise InputTypeError("from_function's f must return a real number, not a complex one.")
         return value
 
     def grad_x(self, x: Array, wanted: Arrays) -> Array:

@@ -31,10 +31,11 @@ class GroupL1(Term):
         groups: A label for each feature. Left out, each row of a matrix x is a group.
     """
 
+    _allows_infinite = True
     _described: ClassVar = {"weight": "_weight", "groups": "_groups"}
 
     def __init__(self, weight: Any, groups: Any = None) -> None:
-        self._weight: Argument = take_weight("weight", weight)
+        self._weight: Argument = take_weight("weight", weight, allow_infinite=True)
         self._groups = None if groups is None else Groups(groups)
 
     def _bind(self, binding: Binding) -> Objective:
@@ -99,7 +100,7 @@ class _GroupShrinkage(Shrinkage):
         self._prox, self._step, self._weights = prox, step, prox.weights
         space, threshold = prox.space, step * prox.weights.value
         norm, self._direction = prox.polar(z)
-        self._excess = norm - threshold
+        self._excess = norm - threshold - prox.weights.barrier
         self.free = (self._excess > (0.0 if slack is None else slack)) | prox.weights.is_zero
         self._kept = space.xp.astype(self.free, space.dtype)
         self._lost = safe_ratio(space, threshold, norm)

@@ -1,7 +1,9 @@
 """Class labels of any type, coded the same way in every term of a run."""
 
+import copy
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, cast
 
 import array_api_compat as compat
 import numpy as np
@@ -11,14 +13,25 @@ from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import Input
 from xpdiff.terms._linear import LinearLoss
 from xpdiff.terms._param import Coefficient, Param, code_labels
-from xpdiff.terms._term import Binding
+from xpdiff.terms._term import Binding, Term
+
+
+@dataclass(frozen=True, eq=False)
+class _Codes(Input):
+    """Indices into the distinct labels, with the user's labels and what those held."""
+
+    source: Any = None
+    seen: Array = None
+
+    def settled(self) -> Input:
+        return replace(self, source=None, seen=None)
 
 
 class Classifier(LinearLoss):
     """A loss on class labels. It keeps each sample's index into its own distinct labels."""
 
     _label_name = "y"
-    _target: Input
+    _target: _Codes
 
     _described: ClassVar = {"distinct": "_distinct"}
 
@@ -37,7 +50,15 @@ class Classifier(LinearLoss):
         on_device = is_array and host.dtype.kind in "biuf"
         if on_device:
             codes = namespace(y).asarray(codes, device=compat.device(y))
-        self._target = Input(name, codes, pins_library=on_device)
+        tie = {"source": y, "seen": host.copy()} if is_array else {}
+        self._target = _Codes(name, codes, pins_library=on_device, **tie)
+
+    def _current(self) -> Term:
+        current, codes = cast(Classifier, super()._current()), self._target
+        if codes.source is not None and not np.array_equal(to_host(codes.source), codes.seen):
+            current = copy.copy(current)
+            current._take_targets(codes.source)
+        return current
 
     def _labels(self) -> tuple[Any, ...]:
         return self._distinct

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 
 from xpdiff._base.arrays import Array, Arrays, Shape, Space, add_by_name
 from xpdiff._base.objective import Linearisation, Objective
@@ -31,6 +33,9 @@ class Spread:
     def value(self) -> Array:
         return self._whole(self.coefficient.value[None, ...], self.fill)[0, ...]
 
+    def is_infinite(self) -> Array:
+        return self.binding.space.xp.isinf(replace(self, factor=1.0).value())
+
     def tangent(self, du: Arrays) -> Array | float:
         return self._whole(self.coefficient.tangent(du), 0.0) if self.varies else 0.0
 
@@ -49,13 +54,17 @@ class Spread:
 
 
 class Weights:
-    """The sum of several terms' weights."""
+    """The sum of several terms' weights. An infinite one is `pinned`, and has the `value` 0."""
 
     def __init__(self, space: Space, shape: Shape, parts: list[Spread]) -> None:
         self.space, self.shape, self.parts = space, shape, parts
         self.varies = any(part.varies for part in parts)
-        self.value = sum((part.value() for part in parts), space.zeros(shape))
-        self.is_zero = self.value == 0
+        zeros = space.zeros(shape)
+        self.pinned = reduce(or_, (part.is_infinite() for part in parts), zeros > 0)
+        self.value = space.xp.where(self.pinned, zeros, sum((p.value() for p in parts), zeros))
+        self.is_zero = (self.value == 0) & ~self.pinned
+        # What a threshold gains from the infinite weights.
+        self.barrier = space.xp.where(self.pinned, zeros + math.inf, zeros)
 
     def scaled(self, factor: float) -> "Weights":
         parts = [replace(part, factor=factor * part.factor) for part in self.parts]

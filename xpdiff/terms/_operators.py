@@ -3,8 +3,8 @@
 import numpy as np
 
 from xpdiff._base.arrays import Array, Space
-from xpdiff._base.errors import InputError
-from xpdiff._base.inputs import Input, is_operator, is_sparse
+from xpdiff._base.errors import InputError, XpdiffError
+from xpdiff._base.inputs import Input, is_operator, is_sparse, take_result, whereabouts
 from xpdiff.terms._dense import DenseMatrix
 from xpdiff.terms._intercept import WithIntercept
 from xpdiff.terms._matrix import Matrix
@@ -29,10 +29,18 @@ class OperatorMatrix(Matrix):
 
     def __init__(self, space: Space, given: Input) -> None:
         super().__init__(space, *map(int, given.shape))
-        self.operator = given.array
+        self.operator, self._name = given.array, given.name
         # An operator's entries cannot be read, so one product each way stands in for that check.
         v, r = space.noise((self.columns,)), space.noise((self.rows,), seed=1)
-        image, back = self.apply(v), self.transpose(r)
+        try:
+            image, back = self.apply(v), self.transpose(r)
+        except (TypeError, ValueError) as error:
+            if isinstance(error, XpdiffError):
+                raise
+            raise InputError(
+                f"The operator {given.name} of shape {given.shape} failed on {whereabouts(space)} "
+                f"({error}). It must work on the same library and device as the other inputs."
+            ) from error
         scale = space.norm(image) * space.norm(r) + space.norm(back) * space.norm(v)
         if not scale < np.inf:
             raise InputError(f"{given.name} is not finite: its products hold NaN or inf.")
@@ -54,5 +62,6 @@ class OperatorMatrix(Matrix):
     def _each(self, method: str, batch: Array, length: int) -> Array:
         space, product = self.space, getattr(self.operator, method)
         vectors = space.xp.reshape(batch, (-1, batch.shape[-1]))
-        images = [space.asarray(product(vectors[i, :])) for i in range(vectors.shape[0])]
+        source = f"{self._name}.{method}"
+        images = [take_result(space, source, product(v)) for v in space.xp.unstack(vectors)]
         return space.xp.reshape(space.xp.stack(images), (*batch.shape[:-1], length))

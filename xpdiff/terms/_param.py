@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Arrays, Shape, Space, namespace, to_host
+from xpdiff._base.arrays import Array, Arrays, Shape, Space, beside, namespace, to_host
 from xpdiff._base.described import Describable, Described
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import Input, take_array
@@ -51,11 +51,12 @@ def take_argument(name: str, value: Any) -> Argument:
     return value if isinstance(value, Param) else take_array(name, value)
 
 
-def take_weight(name: str, value: Any) -> Argument:
-    weight = take_argument(name, value)
-    if isinstance(weight, Param):
-        return replace(weight, lower=max(weight.lower, 0.0))
-    least_weight(name, weight.array)
+def take_weight(name: str, value: Any, *, allow_infinite: bool = False) -> Argument:
+    if isinstance(value, Param):
+        return replace(value, lower=max(value.lower, 0.0))
+    weight = take_array(name, value, allow_infinite=allow_infinite)
+    with beside(weight.array):
+        least_weight(name, weight.array)
     return weight
 
 

@@ -26,10 +26,11 @@ class L1(Term):
         weight: One number, one a feature or one an entry of x; or a `Param`.
     """
 
+    _allows_infinite = True
     _described: ClassVar = {"weight": "_weight"}
 
     def __init__(self, weight: Any) -> None:
-        self._weight: Argument = take_weight("weight", weight)
+        self._weight: Argument = take_weight("weight", weight, allow_infinite=True)
 
     def _bind(self, binding: Binding) -> Objective:
         weight, _ = binding.weight(self._weight, penalised_shape(binding))
@@ -45,6 +46,7 @@ class Box(Term):
         upper: The same; None is inf.
     """
 
+    _allows_infinite = True
     _described: ClassVar = {"lower": "_lower", "upper": "_upper"}
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
@@ -93,7 +95,10 @@ class _Separable(Proximal):
             raise InputError(NO_JOINT_MAP)
         if self.bounds and other.bounds:
             raise InputError("A problem takes one Box. Give it the tighter bound on each side.")
-        return _Separable(self.weights.plus(other.weights), self.bounds or other.bounds)
+        weights, bounds = self.weights.plus(other.weights), self.bounds or other.bounds
+        if bounds and bool(self.xp.any(weights.pinned & ((bounds.low > 0) | (bounds.high < 0)))):
+            raise InputError("An infinite weight holds a coordinate at 0, which Box excludes.")
+        return _Separable(weights, bounds)
 
 
 class _Clipped(Shrinkage):
@@ -105,7 +110,7 @@ class _Clipped(Shrinkage):
         xp, weights, bounds = prox.xp, prox.weights, prox.bounds
         self._xp, self._weights, self._bounds = xp, weights, bounds
         self._z, self._step = z, step
-        self._threshold = threshold = step * weights.value
+        self._threshold = threshold = step * weights.value + weights.barrier
         reach = threshold if slack is None else threshold + slack
         self.free = (xp.abs(z) > reach) | weights.is_zero
         shrunk = z - xp.maximum(xp.minimum(z, threshold), -threshold)

@@ -17,6 +17,9 @@ _LEAST_ENTRIES_PER_THREAD = 150_000
 
 
 def bind_sparse(space: Space, matrix: Array) -> Matrix:
+    if space.xp is not np and not matrix.has_canonical_format:
+        # CuPy would sort the user's matrix in place.
+        (matrix := matrix.copy()).sum_duplicates()
     matrix = matrix if matrix.dtype == space.dtype else matrix.astype(space.dtype)
     threads = min(thread_count(), matrix.nnz // _LEAST_ENTRIES_PER_THREAD)
     if space.xp is np and threads > 1:
@@ -30,7 +33,13 @@ class SparseMatrix(Matrix):
     def __init__(self, space: Space, matrix: Array, transposed: Array = None) -> None:
         super().__init__(space, *matrix.shape)
         self.matrix = matrix
-        self.transposed = matrix.T if transposed is None else transposed
+        if transposed is not None:
+            vars(self)["transposed"] = transposed
+
+    @lazy
+    def transposed(self) -> Array:
+        # On a GPU, a product with the transposed view adds in no fixed order.
+        return self.matrix.T if self.space.xp is np else self.matrix.T.tocsr()
 
     def apply(self, v: Array) -> Array:
         return self._product(self.matrix, v)

@@ -77,6 +77,8 @@ class Term(Describable, ABC):
     # A term made of the user's callables may read any part of u, with no `Param` to say so.
     _reads_all_of_u = False
     _intercept = False
+    # Whether an infinite argument has a meaning, as a bound or as a weight that forces a zero.
+    _allows_infinite = False
     # The weight of a term that is a penalty.
     _weight: Argument | None = None
 
@@ -136,6 +138,12 @@ class Term(Describable, ABC):
         for leaf in self._leaves():
             yield from (a for a in vars(leaf).values() if isinstance(a, Param | Input))
 
+    def _current(self) -> "Term":
+        """The term for the user's arrays as they are now, where it had to convert them."""
+        if not any(isinstance(a, Input) and a.reread for a in self._arguments()):
+            return self
+        return self._map(lambda given: given.reread() if given.reread else given)
+
     def _map(self, change: Callable[[Input], Input]) -> Self:
         """A copy with `change` applied to every constant array."""
 
@@ -177,6 +185,9 @@ class Combination(Term):
             else:
                 found.append((factor, term))
         return found
+
+    def _current(self) -> Term:
+        return self._map_leaves(lambda leaf: leaf._current())
 
     def _leaves(self) -> Iterator[Term]:
         return (leaf for _, leaf in self._weighted_leaves())
