@@ -117,7 +117,7 @@ def wrap(result):
     if isinstance(result, np.ndarray):
         if open_counts:
             count("operations")
-        pool.track(result)
+        pool._track(result)
         return _view(result, current.id)
     if isinstance(result, tuple | list):
         return getattr(result, "_make", type(result))(map(wrap, result))

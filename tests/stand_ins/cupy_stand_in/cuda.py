@@ -25,6 +25,7 @@ class CUDARuntimeError(RuntimeError):
 
 
 class Device:
+    __module__ = "cupy.cuda.device"
     __hash__ = None
 
     def __init__(self, device=None):
@@ -61,7 +62,7 @@ class Device:
 
     @property
     def mem_info(self):
-        return MEMORY - pool.held[self.id], MEMORY
+        return MEMORY - pool._held[self.id], MEMORY
 
     compute_capability = "00"
 
@@ -89,44 +90,44 @@ class MemoryPool:
     """Keeps what arrays have freed. As in CuPy, each method speaks of the current device."""
 
     def __init__(self):
-        self.used, self.held, self.limit = ([0] * DEVICES for _ in range(3))
+        self._used, self._held, self._limit = ([0] * DEVICES for _ in range(3))
         self._blocks = {}
 
-    def track(self, host):
+    def _track(self, host):
         """Charge the current device for the memory under `host`, until it is freed."""
         while hasattr(host.base, "base"):
             host = host.base
         key, device, size = id(host), current.id, host.nbytes
         if key in self._blocks:
             return
-        if self.used[device] + size > (self.limit[device] or MEMORY):
+        if self._used[device] + size > (self._limit[device] or MEMORY):
             raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes.")
 
         def free(_):
             del self._blocks[key]
-            self.used[device] -= size
+            self._used[device] -= size
 
         self._blocks[key] = weakref.ref(host, free)
-        self.used[device] += size
-        self.held[device] = max(self.held[device], self.used[device])
+        self._used[device] += size
+        self._held[device] = max(self._held[device], self._used[device])
 
     def used_bytes(self):
-        return self.used[current.id]
+        return self._used[current.id]
 
     def total_bytes(self):
-        return self.held[current.id]
+        return self._held[current.id]
 
     def free_bytes(self):
         return self.total_bytes() - self.used_bytes()
 
     def free_all_blocks(self):
-        self.held[current.id] = self.used_bytes()
+        self._held[current.id] = self.used_bytes()
 
     def get_limit(self):
-        return self.limit[current.id]
+        return self._limit[current.id]
 
     def set_limit(self, size=None, fraction=None):
-        self.limit[current.id] = int(size or (fraction or 0) * MEMORY)
+        self._limit[current.id] = int(size or (fraction or 0) * MEMORY)
 
 
 pool = MemoryPool()
