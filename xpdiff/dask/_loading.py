@@ -8,7 +8,9 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from xpdiff._base.arrays import namespace, to_host
 from xpdiff._base.errors import InputError, InputTypeError
+from xpdiff._base.inputs import is_sparse
 from xpdiff._base.optional import require
 from xpdiff.dask._shard import Shard
 from xpdiff.terms._linear import LinearLoss
@@ -37,6 +39,9 @@ class Recipe:
             return None
         more = {} if weights is None else {"weights": weights}
         return Shard(self.loss(A, y, **more, **self.options))
+
+    def build_from_blocks(self, A: Any, *columns: Any) -> Shard | None:
+        return self.build(A, *(_beside(A, column) for column in columns))
 
     def load(self, loader: Callable[[], Any]) -> Shard | None:
         rows = loader()
@@ -69,13 +74,15 @@ def submit_arrays(client: Any, recipe: Recipe, A: Any, y: Any, weights: Any) -> 
     if A.ndim != 2:
         raise InputError(f"A must be a matrix with one row a sample, but its shape is {A.shape}.")
     blocks = (A if A.numblocks[1] == 1 else A.rechunk({1: -1})).to_delayed().ravel()
-    build = require("dask", "dask", "xpdiff.dask").delayed(recipe.build, pure=False)
+    build = require("dask", "dask", "xpdiff.dask").delayed(recipe.build_from_blocks, pure=False)
     shards = map(build, blocks, _split_like(A, "y", y), _split_like(A, "weights", weights))
     return list(client.compute(list(shards)))
 
 
 def _split_like(A: Any, name: str, column: Any) -> list[Any]:
     """One piece of `column` for each block of A's rows."""
+    if compat.is_cupy_array(column):
+        column = to_host(column)
     if np.ndim(column) == 0:
         return [column] * int(A.numblocks[0])
     if not compat.is_dask_array(column):
@@ -91,6 +98,17 @@ def _split_like(A: Any, name: str, column: Any) -> list[Any]:
     else:
         column = column.rechunk({0: A.chunks[0]})
     return list(column.to_delayed().ravel())
+
+
+def _beside(block: Any, column: Any) -> Any:
+    """`column` on the GPU that holds this block of A, or on the host if none does."""
+    entries: Any = getattr(block, "data", None) if is_sparse(block) else block
+    if compat.is_cupy_array(column):
+        column = to_host(column)
+    is_numeric = isinstance(column, np.ndarray) and column.dtype.kind in "biuf"
+    if is_numeric and compat.is_cupy_array(entries) and not np.ma.is_masked(column):
+        return namespace(entries).asarray(column, device=entries.device)
+    return column
 
 
 def _refuse_params(**arguments: Any) -> None:

@@ -27,7 +27,7 @@ class Sharded(Term):
     Args:
         loss: The class of a linear-model loss, such as `Logistic` or your own `LinearLoss`.
         A: A Dask array with one row a sample.
-        y: One target or label a sample, as a Dask or NumPy array.
+        y: One target or label a sample, as a Dask, NumPy or CuPy array.
         weights: One weight a sample, likewise.
         client: A `distributed.Client`; the current one if left out.
         **options: Further arguments of `loss`, such as `intercept=True`.
