@@ -12,6 +12,7 @@ import xpdiff as xd
 from xpdiff._base.arrays import Array, Arrays
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import take_number
+from xpdiff.sklearn._gpu import device_of, from_gpu, is_on_gpu, scores_on_gpu
 from xpdiff.sklearn._penalty import Penalty
 from xpdiff.sklearn._search import Search, Split
 from xpdiff.sklearn._table import Table, take_members, take_weights
@@ -31,7 +32,8 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         tol: Stop when a step gains less than this share of the loss. The default is 1e-6 for one
             L2 penalty, 1e-4 with an L1 penalty, and 1e-3 for one a feature or a group.
         max_steps: The most steps in each round of tuning.
-        backend: The array library that fits: "numpy", "cupy", "torch" or "jax".
+        backend: The array library that fits: "numpy", "cupy", "torch" or "jax". With either of
+            the first two, a CuPy X is fitted on its own GPU.
         n_jobs: How many folds are solved at once.
     """
 
@@ -67,12 +69,18 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
             sample_weight: One weight a row, for both the training and the validation loss.
             groups: One label a row, for a `cv` that needs them.
         """
+        backend = "cupy" if is_on_gpu(X) and self.backend == "numpy" else self.backend
+        with device_of(X):
+            return self._fit(backend, *map(from_gpu, (X, y, sample_weight, groups)))
+
+    def _fit(self, backend: str, X: Any, y: Any, sample_weight: Any, groups: Any) -> Self:
         shrink = take_number("shrink", self.shrink, closed=True)
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise InputTypeError(f"fit_intercept must be a Boolean, not {self.fit_intercept!r}.")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, ensure_min_samples=2)
-        weights, members = take_weights(sample_weight, len(y)), take_members(self.per, X.shape[1])
-        table = Table(X, self._encode(y, weights), weights, members, self.fit_intercept)
+        weights = take_weights(sample_weight, len(y))
+        members = take_members(from_gpu(self.per), X.shape[1])
+        table = Table(X, self._encode(y, weights), weights, members, self.fit_intercept, backend)
         search = Search(self, table, self._split(X, y, groups, table), self._loss, self._takes_mean)
 
         penalty = Penalty.shared(self._norms, table, self._pull(table))
@@ -119,7 +127,7 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
     def _split(self, X: Any, y: Array, groups: Any, table: Table) -> list[Split]:
         splits, rows = [], np.arange(len(y))
         for parts in check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups):
-            train, test = (rows[part][table.weights[part] > 0] for part in parts)
+            train, test = (rows[part][table.weights[part] > 0] for part in map(from_gpu, parts))
             if not train.size:
                 raise InputError("A fold of cv has no training row with a positive weight.")
             if (test := self._scorable(table, train, test)).size:
@@ -139,6 +147,10 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self, "coef_")
+        if is_on_gpu(X):
+            if X.ndim == 2:
+                validate_data(self, X, reset=False, skip_check_array=True)
+            return scores_on_gpu(X, self.coef_) + self.intercept_
         X = validate_data(self, X, accept_sparse=["csr", "csc"], reset=False)
         return X @ self.coef_.T + self.intercept_
 

@@ -16,7 +16,6 @@ Split = tuple[Array, Array]
 class Settings(Protocol):
     tol: float | None
     max_steps: int
-    backend: str
     n_jobs: int | None
 
 
@@ -81,7 +80,7 @@ class Search:
     def refit(self, penalty: Penalty, tuned: xd.Tuned) -> Array:
         """The solution on all rows, on the host."""
         table = self.table
-        problem = self.loss(table.X, table.y, table.weights) + self._move(penalty.term())
+        problem = self.loss(table.moved, table.y, table.weights) + self._move(penalty.term())
         return xd.to_backend(xd.solve(problem, tuned.u).x, "numpy")
 
     def _problems(self, penalty: Penalty) -> list[Term]:
@@ -89,4 +88,4 @@ class Search:
         return [loss + (term if share == 1 else share * term) for loss, share in self._training]
 
     def _move(self, obj: Any) -> Any:
-        return xd.to_backend(obj, self._settings.backend)
+        return xd.to_backend(obj, self.table.backend)

@@ -7,6 +7,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 from sklearn.utils.sparsefuncs import mean_variance_axis
 
+from xpdiff import to_backend
 from xpdiff._base.arrays import Array
 from xpdiff._base.errors import InputError
 
@@ -24,9 +25,12 @@ class Table:
         centre: What was subtracted from each feature.
         weights: The sample weights, in units of `weight_unit`.
         total: Their sum.
+        moved: X on `backend`. It is moved once, and the folds are taken there.
     """
 
-    def __init__(self, X: Any, y: Array, weights: Array, members: Array, intercept: bool) -> None:
+    def __init__(
+        self, X: Any, y: Array, weights: Array, members: Array, intercept: bool, backend: str
+    ) -> None:
         # Weights count as repeats of a row, unless they make rows count for less than one.
         self.weight_unit = min(1.0, float(weights[weights > 0].mean()))
         self.y, self.weights, self.members = y, weights / self.weight_unit, members
@@ -37,13 +41,16 @@ class Table:
         if not isinstance(X, np.ndarray):
             self.centre = np.zeros_like(mean)
             self.X: Any = X @ sparse.diags_array(factors)
+            # On a GPU, each fold would otherwise sort a copy of its own.
+            self.X.sort_indices()
         else:
             self.centre, self.X = mean, np.subtract(X, mean, order="C")
             self.X *= factors
+        self.backend, self.moved = backend, to_backend(self.X, backend)
 
     def rows(self, index: Array) -> tuple[Any, Array, Array]:
         """X, y and the weights of some rows."""
-        return self.X[index], self.y[index], self.weights[index]
+        return self.moved[index], self.y[index], self.weights[index]
 
     def training_rows(self, index: Array, folds: int) -> tuple[Any, Array, Array]:
         """The same, but where copies would be large, all rows with no weight on the others."""
@@ -51,7 +58,7 @@ class Table:
             return self.rows(index)
         counts = np.bincount(index, minlength=len(self.y))
         # The unused rows must not bring a class that the fold lacks.
-        return self.X, np.where(counts, self.y, self.y[index[0]]), counts * self.weights
+        return self.moved, np.where(counts, self.y, self.y[index[0]]), counts * self.weights
 
 
 def moments(X: Any, weights: Array, intercept: bool) -> tuple[Array, Array]:
