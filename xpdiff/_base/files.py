@@ -48,12 +48,16 @@ def read_hdf5(path: Path, kind: str, version: int) -> Iterator[Any]:
     with opened as file:
         if file.attrs.get("format") != kind:
             raise InputError(f"{path} is not a file of the kind {kind!r}.")
-        if (found := file.attrs["format_version"]) > version:
-            raise InputError(
-                f"{path} has format version {found}, and this xpdiff reads up to {version}. "
-                "Upgrade xpdiff."
-            )
+        check_version(path, file.attrs["format_version"], version)
         yield file
+
+
+def check_version(path: Path, found: int, newest: int) -> None:
+    if found > newest:
+        raise InputError(
+            f"{path} has format version {found}, and this xpdiff reads up to {newest}. "
+            "Upgrade xpdiff."
+        )
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:

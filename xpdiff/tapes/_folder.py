@@ -1,14 +1,15 @@
 """A tape's folder: who may use it, and changes that leave it sound wherever they are cut off."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from xpdiff._base.arrays import Array
 from xpdiff._base.errors import TapeError
-from xpdiff._base.files import PARTIAL_SUFFIX
 from xpdiff._base.optional import require
+from xpdiff._base.stored import clear_partials, partial_target, sole_writer
 from xpdiff.tapes._format import (
     INDEX,
     BadSegmentError,
@@ -23,6 +24,8 @@ from xpdiff.tapes._format import (
 )
 
 LOCK = "tape.lock"
+# What file managers, editors and file systems put in a folder unasked.
+LITTER = re.compile(r"\..*|(eh)?thumbs\.db|desktop\.ini|icon\r|@eadir|lost\+found", re.IGNORECASE)
 # The index is rewritten whole. Doing so at this growth keeps the total work linear.
 REINDEX_GROWTH = 1.125
 
@@ -35,8 +38,8 @@ class Folder:
         spans: The iterates in each segment, in order, including any whose file has gone.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, obstacle: str | None) -> None:
+        self.path, self._obstacle = path, obstacle
         self.header: Header | None
         self.header, self._indexed = read_index(path) or (None, [])
         on_disk = [span for name in os.listdir(path) if (span := segment_span(name))]
@@ -57,6 +60,13 @@ class Folder:
         for span in self.spans:
             if span.start <= steps and not (path := self.path / segment_name(span)).exists():
                 raise bad_segment(path, span, "is missing")
+
+    def check_writable(self) -> None:
+        if self._obstacle:
+            raise TapeError(
+                f"Cannot add to the tape {self.path}, which has {max(self.count - 1, 0):,} steps: "
+                f"{self._obstacle}. Copy it to a folder that you can write to, or choose another."
+            )
 
     def count_sound(self) -> int:
         """Read the segments, and count the iterates before the first bad one."""
@@ -87,9 +97,8 @@ class Folder:
 
     def tidy(self) -> None:
         """Clear away what a killed writer left, and bring the index up to date."""
-        if os.access(self.path, os.W_OK):
-            for name in filter(_is_partial, os.listdir(self.path)):
-                (self.path / name).unlink()
+        if not self._obstacle:
+            clear_partials(self.path, _is_own)
             self._reindex()
 
     def _reindex(self) -> None:
@@ -100,6 +109,7 @@ class Folder:
 
     @contextmanager
     def _writing(self, name: str) -> Iterator[None]:
+        self.check_writable()
         try:
             yield
         except OSError as error:
@@ -113,19 +123,11 @@ class Folder:
 def claim(path: Path) -> Iterator[Folder]:
     """Open the tape at `path`, or make room for one, and keep other calls out meanwhile."""
     require("h5py", "hdf5", "An HDF5 tape")
-    filelock = require("filelock", "hdf5", "An HDF5 tape")
     with ExitStack() as held:
         try:
             _check_is_tape(path)
-            path.mkdir(parents=True, exist_ok=True)
-            if os.access(path, os.W_OK):  # An archived tape can be read without a lock.
-                held.enter_context(filelock.FileLock(path / LOCK, timeout=0))
-            folder = Folder(path)
-        except filelock.Timeout:
-            raise TapeError(
-                f"The tape {path} is in use by another process or call. "
-                "Wait for that to end, or choose another path."
-            ) from None
+            obstacle = held.enter_context(sole_writer(path / LOCK, f"The tape {path}", TapeError))
+            folder = Folder(path, obstacle)
         except OSError as error:
             raise TapeError(f"Cannot open a tape at {path}: {error.strerror}.") from error
         yield folder
@@ -140,7 +142,8 @@ def _check_is_tape(path: Path) -> None:
     names = set(os.listdir(path))
     if any(map(segment_span, names)) or read_index(path):
         return
-    if others := sorted(name for name in names - {LOCK} if not _is_partial(name)):
+    names = {name for name in names - {LOCK} if not LITTER.fullmatch(name)}
+    if others := sorted(name for name in names if not _is_own(partial_target(name))):
         raise TapeError(f"{path} is not a tape: it holds {others[0]}. Choose another path.")
 
 
@@ -151,9 +154,8 @@ def _first_header(path: Path, spans: list[range]) -> Header:
     raise TapeError(f"{path} has no index and no sound segment. Choose another path, or delete it.")
 
 
-def _is_partial(name: str) -> bool:
-    target = name.rsplit(".", 2)[0]
-    return name.endswith(PARTIAL_SUFFIX) and bool(target == INDEX or segment_span(target))
+def _is_own(name: str) -> bool:
+    return bool(name == INDEX or segment_span(name))
 
 
 def _chain(spans: list[range]) -> list[range]:

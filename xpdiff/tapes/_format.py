@@ -1,12 +1,10 @@
 """The two kinds of file in a tape's folder: the segments, and the index that joins them."""
 
-import io
 import json
 import math
 import re
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -15,15 +13,15 @@ import numpy as np
 
 from xpdiff._base.arrays import Array
 from xpdiff._base.errors import InputError, TapeError
-from xpdiff._base.files import build_hdf5, read_hdf5, write_atomically
+from xpdiff._base.files import check_version, read_hdf5
 from xpdiff._base.optional import require
+from xpdiff._base.stored import is_sealed, unsealed_version, write_sealed
 
 FORMAT_VERSION = 1
 INDEX = "tape.h5"
 INDEX_KIND, SEGMENT_KIND = "xpdiff tape", "xpdiff tape segment"
 # A checksummed chunk larger than HDF5's chunk cache makes reading single rows very slow.
 CHUNK_BYTES = 2**20
-SEAL_BYTES = 4
 # HDF5 takes 16 kB a source to build a virtual dataset, so the index joins them in two stages.
 PART_SEGMENTS = 64
 
@@ -64,7 +62,7 @@ def read_segment(folder: Path, span: range, header: Header | None) -> tuple[Head
     path = folder / segment_name(span)
     if not path.exists():
         raise bad_segment(path, span, "is missing")
-    if not _is_sealed(path):
+    if not _is_sound(path):
         raise bad_segment(path, span, "is damaged")
     with _reading(path, SEGMENT_KIND) as file:
         found, first, rows = _header(file), file.attrs["first"], file["iterates"][...]
@@ -111,66 +109,43 @@ def _join(file: Any, name: str, sources: list[tuple[str, str, int]], header: Hea
 def read_index(folder: Path) -> tuple[Header, list[range]] | None:
     """The header and the segments that the index lists, or None if it is missing or damaged."""
     path = folder / INDEX
-    _refuse_newer(path)
-    if not path.exists() or not _is_sealed(path):
+    if not path.exists() or not _is_sound(path):
         return None
     with _reading(path, INDEX_KIND) as file:
         bounds = file["segments"][...].tolist()
         return _header(file), [range(first, last + 1) for first, last in bounds]
 
 
-def _refuse_newer(path: Path) -> None:
-    """Look at the version before the seal, which a later format may do without.
-
-    A number lies under HDF5's own checksums, so unlike text it is safe to read from a damaged file.
-    """
-    h5py, found = require("h5py", "hdf5", "Reading HDF5"), None
-    with suppress(OSError, KeyError, RuntimeError), h5py.File(path, "r") as file:
-        found = file.attrs["format_version"]
-    if isinstance(found, np.integer) and found > FORMAT_VERSION:
-        raise TapeError(
-            f"{path} has format version {found}, and this xpdiff reads up to {FORMAT_VERSION}. "
-            "Upgrade xpdiff."
-        )
+def _is_sound(path: Path) -> bool:
+    with _as_tape_error(path):
+        if not (sound := is_sealed(content := path.read_bytes())):
+            # A later format may do without the seal.
+            check_version(path, unsealed_version(content), FORMAT_VERSION)
+    return sound
 
 
 @contextmanager
 def _writing(path: Path, kind: str, header: Header) -> Iterator[Any]:
-    image = io.BytesIO()
-    with build_hdf5(image, kind, FORMAT_VERSION) as file:
+    with write_sealed(path, kind, FORMAT_VERSION) as file:
         file.attrs["run"] = json.dumps(asdict(header))
         yield file
-    image.seek(0, io.SEEK_END)
-    image.write(_seal(image.getvalue()))
-    write_atomically(path, image.getvalue())
 
 
 @contextmanager
 def _reading(path: Path, kind: str) -> Iterator[Any]:
+    with _as_tape_error(path), read_hdf5(path, kind, FORMAT_VERSION) as file:
+        yield file
+
+
+@contextmanager
+def _as_tape_error(path: Path) -> Iterator[None]:
     try:
-        with read_hdf5(path, kind, FORMAT_VERSION) as file:
-            yield file
+        yield
     except InputError as error:
         raise TapeError(str(error)) from error
+    except OSError as error:
+        raise TapeError(f"Cannot read {path}: {error.strerror or error}.") from error
 
 
 def _header(file: Any) -> Header:
     return Header(**json.loads(file.attrs["run"]))
-
-
-def _seal(content: bytes | memoryview) -> bytes:
-    """A checksum of a whole file, kept after its end, where HDF5 does not look.
-
-    HDF5's own checksum passes a chunk that was wiped to zeros, and one flipped bit near a text
-    attribute can send the library into an endless loop.
-    """
-    return zlib.crc32(content).to_bytes(SEAL_BYTES, "little")
-
-
-def _is_sealed(path: Path) -> bool:
-    try:
-        content = memoryview(path.read_bytes())
-    except OSError as error:
-        raise TapeError(f"Cannot read {path}: {error.strerror}.") from error
-    body, seal = content[:-SEAL_BYTES], content[-SEAL_BYTES:]
-    return bool(body) and _seal(body) == seal

@@ -6,11 +6,11 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
 from itertools import chain, islice, repeat
-from pathlib import Path
 
 from xpdiff._base.arrays import State
 from xpdiff._base.errors import InputError, InputTypeError, TapeError
 from xpdiff._base.inputs import check_count
+from xpdiff._base.stored import locate
 from xpdiff.tapes._capacity import iterate_bytes
 from xpdiff.tapes._folder import Folder, claim
 from xpdiff.tapes._format import Header
@@ -62,7 +62,7 @@ class HDF5(Tape):
     @contextmanager
     def _open(self, identity: Callable[[], Mapping[str, str]]) -> Iterator[Recording]:
         digests = dict(identity())
-        path = Path(self.path).expanduser().absolute()
+        path = locate(self.path)
         with claim(path) as folder, ThreadPoolExecutor(1, "xpdiff-tape") as worker:
             recording = _OnDisk(self, folder, digests, worker)
             try:
@@ -114,6 +114,8 @@ class _OnDisk(Recording):
 
     def advance(self, steps: int) -> State:
         stored = min(steps, len(self._iterates) - 1)
+        if steps > stored:
+            self._folder.check_writable()
         state = self._stored_state(stored) if stored > self._steps else self._state
         step, observe, keep = self._run.step, self._run.observe, self._iterates.append
         for k in range(stored + 1, steps + 1):
