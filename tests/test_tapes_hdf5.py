@@ -10,8 +10,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 import xpdiff as xd
+from tests import stored_cases as cases
 from xpdiff._base.errors import TapeError
 
 ROOT = Path(__file__).parent.parent
@@ -157,6 +159,42 @@ def test_a_tape_of_format_version_1_is_reused(path):
     assert (path / "000000010-000000012.h5").exists()
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_tape_is_read_in_an_archive_and_keeps_its_version(path, version, monkeypatch):
+    shutil.copytree(ROOT / f"tests/files/rich-version{version}.tape", path)
+    before, seen, tape = snapshot(path), [], xd.tapes.HDF5(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "access", lambda path, mode: False)
+        found = cases.differentiate(cases.RICH_TAPE, tape, callback=seen.append)
+        with pytest.raises(TapeError, match="has 25 steps: the folder is read-only"):
+            cases.differentiate(cases.RICH_TAPE, tape, steps=30, callback=seen.append)
+    assert not any(iterate.step for iterate in seen if iterate.phase == "solve")
+    assert snapshot(path) == before
+    np.testing.assert_allclose(found, cases.differentiate(cases.RICH_TAPE, None), rtol=1e-3)
+    cases.differentiate(cases.RICH_TAPE, tape, steps=30)
+    assert len(iterates(path)) == 31
+    for name in path.glob("*.h5"):
+        with h5py.File(name) as file:
+            assert file.attrs["format_version"] == version
+
+
+@pytest.mark.parametrize(
+    "name", [".DS_Store", "Thumbs.db", "desktop.ini", "Desktop.ini", "._tape.h5", f"._{FIRST}"]
+)
+def test_what_a_file_manager_leaves_is_ignored(path, name):
+    path.mkdir()
+    (path / name).write_text("theirs")
+    assert differentiate(path) == differentiate(path) == differentiate(None)
+    assert (path / name).read_text() == "theirs"
+
+
+def test_a_relative_path_is_fixed_when_the_call_starts(path, monkeypatch):
+    (elsewhere := path.with_name("elsewhere")).mkdir()
+    monkeypatch.chdir(path.parent)
+    differentiate(path.name, callback=lambda iterate: os.chdir(elsewhere))
+    assert (len(iterates(path)), os.listdir(elsewhere)) == (30, [])
+
+
 # Refusals
 
 
@@ -182,6 +220,17 @@ def test_a_tape_of_other_data_is_refused(path):
     assert_refused(path, "recorded with other data", problem=xd.terms.Distance(-TARGET) + ridge)
 
 
+@pytest.mark.parametrize("repair", [False, True])
+def test_an_operator_that_differs_off_the_run_is_refused(path, repair):
+    def problem(corner):
+        # The last entry of x stays 0, so no step shows the corner.
+        matrix = aslinearoperator(np.diag([1.0, 1.0, corner]))
+        return xd.terms.LeastSquares(matrix, [1.0, 2.0, 0.0]) + xd.terms.Ridge(xd.Param("u"))
+
+    differentiate(path, problem(1.0))
+    assert_refused(path, "another function or operator", problem=problem(2.0), repair=repair)
+
+
 def test_round_off_in_the_function_is_no_cause_for_refusal(tape):
     nudged = Ridged(lambda x: 1e-14).problem
     assert differentiate(tape, nudged) == differentiate(None)
@@ -202,8 +251,8 @@ def test_a_path_that_holds_something_else_is_refused(path):
 
 def test_a_newer_format_is_refused(tape):
     with h5py.File(tape / "tape.h5", "r+") as file:
-        file.attrs["format_version"] = 2
-    assert_refused(tape, r"format version 2.*Upgrade xpdiff\.$", repair=True)
+        file.attrs["format_version"] = 3
+    assert_refused(tape, r"format version 3.*Upgrade xpdiff\.$", repair=True)
 
 
 def test_a_tape_that_another_process_holds_is_refused(tape):

@@ -12,12 +12,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from xpdiff._api.binding import Bound
+from xpdiff._api.identity import Identity
 from xpdiff._base.arrays import Space
 from xpdiff._base.errors import InputError, InputTypeError, TapeError
 from xpdiff.tapes import HDF5, Checkpoints, Memory, _capacity, _spool
 from xpdiff.tapes._tape import Trajectory
+from xpdiff.terms import Distance
 
-IDENTITY = {"data": "d", "u": "u", "solver": "s", "start": "x"}
+IDENTITY = Identity(Bound(Distance(0.0), None), None)
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
 
@@ -40,7 +43,7 @@ class Counting:
 
 
 def opened(tape):
-    return tape._open(lambda: IDENTITY)
+    return tape._open(IDENTITY)
 
 
 def numbers(states):

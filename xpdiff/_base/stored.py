@@ -1,13 +1,13 @@
-"""What tapes and tuning histories share: a fixed path, one writer, and a seal on every file."""
+"""What tapes and tuning histories share: an identity, one writer, and a seal on every file."""
 
 import io
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,6 +20,32 @@ SEAL_BYTES = 4
 HDF5_ERRORS = (OSError, KeyError, RuntimeError, TypeError, ValueError)
 # Where the superblock of HDF5's 1.10 layout gives the length of the file.
 _LENGTH = slice(28, 36)
+_DIFFERENCES = {
+    "data": "other data",
+    "u": "another u",
+    "solver": "another solver",
+    "start": "another start",
+    "settings": "other bounds, wrt or shrink",
+}
+OTHER_CODE = "another function or operator"
+
+
+class RunIdentity(Protocol):
+    """What tells one run's file from another's. Asking it reads all of the data."""
+
+    def __call__(self, version: int) -> dict[str, str]:
+        """Digests of the run's parts, as that format version has them."""
+
+    def probe(self) -> list[float]:
+        """What the parts that have no digest compute."""
+
+    def agree(self, stored: Sequence[float], found: Sequence[float]) -> bool: ...
+
+
+def differences(stored: Mapping[str, str], found: Mapping[str, str]) -> str:
+    """In words, the parts whose digests differ."""
+    causes = (words for key, words in _DIFFERENCES.items() if stored.get(key) != found.get(key))
+    return " and ".join(causes)
 
 
 def locate(path: str | os.PathLike[str]) -> Path:

@@ -4,16 +4,19 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from xpdiff._api.binding import Bound
 from xpdiff._api.call import warn
 from xpdiff._api.functions import Names
-from xpdiff._api.identity import Described, digest
 from xpdiff._base.arrays import Array, Arrays, to_host
 from xpdiff._base.errors import InputError, SolveError
+from xpdiff._base.objective import Objective
 from xpdiff._tuning.coordinates import Coordinates
 from xpdiff._tuning.descent import LOOSE_RTOL, Trial
 from xpdiff._tuning.folds import Evaluator, Fold, Warm
 from xpdiff._tuning.history import Step
+from xpdiff._tuning.identity import TuningIdentity
 from xpdiff.terms import L1, GroupL1
 from xpdiff.terms._param import Param
 
@@ -23,6 +26,7 @@ class Landscape:
 
     Attributes:
         sparsifiers: 1 for the entries of θ that are logarithms of L1 or GroupL1 weights.
+        identity: What must be the same for a run to be resumed.
     """
 
     def __init__(
@@ -30,6 +34,7 @@ class Landscape:
     ) -> None:
         self._folds, self._shrink, self._evaluate = folds, shrink, evaluate
         self._bound = bound = Bound(folds[0].problem, u, x0, wrt, folds[0].outer)
+        self._u, self._x0 = u, x0
         self._cold = [Warm(x0)] * len(folds)
         self._names = bound.binding.wanted
         if not self._names:
@@ -44,17 +49,29 @@ class Landscape:
         self.coordinates = Coordinates(start, params, {name for _, name in penalties})
         names = {name for leaf, name in penalties if isinstance(leaf, L1 | GroupL1)}
         self.sparsifiers = self.coordinates.log_indicator(names)
+        self.identity = TuningIdentity(folds, self._bind, params, shrink, self.coordinates)
 
-    def identity(self) -> str:
-        """What must be the same for a run to be resumed."""
-        coordinates, u = self.coordinates, sorted(self._bound.binding.u.items())
-        folds = [
-            Described("Fold", problem=fold.problem, outer=fold.outer, holdout=fold.holdout)
-            for fold in self._folds
-        ]
-        return digest(
-            [folds, u, self._names, self._shrink, coordinates.lower, coordinates.upper], 1
-        )
+    def _bind(self, fold: Fold, u: Any = None) -> Bound:
+        bound = Bound(fold.problem, self._u if u is None else u, self._x0, self._names, fold.outer)
+        if fold.holdout:
+            with bound.space.active():
+                bound.bind_loss(fold.holdout)
+        return bound
+
+    def reproduces(self, step: Step, trial: Trial) -> bool:
+        """Whether `trial`, at a stored step's u, has its losses to the accuracy of two solves."""
+        found, u = trial.evaluation, self.present(step.u)
+        if found.status != "converged":  # `start` has warned, and there is nothing to compare.
+            return True
+        slack = {"outer": 0.0, "holdout": 0.0}
+        for fold, warm in zip(self._folds, found.warm, strict=True):
+            bound = self._bind(fold, u)
+            with bound.space.active():
+                for name in slack:
+                    if loss := getattr(fold, name):
+                        slack[name] += _leeway(bound.bind_loss(loss), warm.x)
+        losses = [step.loss, step.holdout], [found.loss, found.holdout]
+        return bool(np.isclose(*losses, 1e-6, list(slack.values()), equal_nan=True).all())
 
     def present(self, tuned: Arrays) -> Any:
         """Host values of the tuned parameters as a whole u, in the user's layout and arrays."""
@@ -90,3 +107,12 @@ class Landscape:
         merit = evaluation.loss + 0.5 * self._shrink * float(spread @ spread)
         gradient = self.coordinates.gradient(u, evaluation.gradient) + self._shrink * spread
         return Trial(theta, merit, gradient, evaluation)
+
+
+def _leeway(loss: Objective, x: Array) -> float:
+    """How far `loss` can move when x is off by the error of two loose solves."""
+    space, point = loss.space, loss.at(x)
+    slope, error = space.norm(point.grad), 2 * LOOSE_RTOL * space.norm(x)
+    uphill = point.grad / slope if slope else space.ones(loss.shape) / loss.size**0.5
+    rise = abs(float(loss.at(x + error * uphill).value() - point.value()))
+    return max(slope * error, rise) + 1000 * space.eps * abs(float(point.value()))

@@ -1,5 +1,6 @@
 """One tuning run: it records each step, keeps the best, and decides when to stop."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Literal, TypeAlias
@@ -7,35 +8,64 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from xpdiff._api.call import warn
+from xpdiff._base.arrays import Array
+from xpdiff._base.stored import OTHER_CODE
 from xpdiff._tuning.descent import Descent, Trial
 from xpdiff._tuning.history import HistoryFile, Log, Step
 from xpdiff._tuning.landscape import Landscape
+from xpdiff._tuning.version1 import vetted
 
 Status: TypeAlias = Literal["converged", "stopped early", "budget spent", "interrupted", "blocked"]
 
 
 class Run:
-    """Starts, or resumes from `file`.
+    """Starts, or resumes from the `log` that `file` held.
 
     Attributes:
         best: The trial with the least held-out loss; the latest, if nothing is held out.
     """
 
     def __init__(
-        self, landscape: Landscape, file: HistoryFile | None, tol: float, patience: float
+        self, landscape: Landscape, log: Log, file: HistoryFile | None, tol: float, patience: float
     ) -> None:
-        self._landscape, self._file, self._patience = landscape, file, patience
-        log, coordinates = file.read() if file else Log(), landscape.coordinates
-        self.steps = log.steps
+        self._landscape, self._file, self._tol, self._patience = landscape, file, tol, patience
+        coordinates = landscape.coordinates
+        if file and file.version == 1:
+            if not (sound := vetted(log, coordinates)):
+                raise file.refusal("is damaged: its numbers contradict each other")
+            log = sound
+        self._log = log
         self._origin = time.perf_counter() - (log.steps[-1].seconds if log.steps else 0.0)
         self._descent = Descent(landscape.probe, coordinates.lower, coordinates.upper, tol)
         self._descent.trail.extend(log.trail[:-1])
-        self._first = self.best = landscape.start(
-            log.trail[-1][0] if log.trail else coordinates.start
+        self._first = self.best = (
+            self._revisit(log.steps[-1], log.trail[-1][0])
+            if log.steps
+            else landscape.start(coordinates.start)
         )
         self._descent.trail.append((self.best.theta, self.best.gradient))
         if self.steps and self._since_best():
-            self.best = landscape.start(coordinates.theta(self.steps[-1 - self._since_best()].u))
+            best = self.steps[-1 - self._since_best()]
+            self.best = self._revisit(best, coordinates.theta(best.u))
+
+    @property
+    def steps(self) -> list[Step]:
+        return self._log.steps
+
+    def _revisit(self, step: Step, theta: Array) -> Trial:
+        """Solve at a stored step, which must give the losses that it had."""
+        trial, file = self._landscape.start(theta), self._file
+        if file and not self._landscape.reproduces(step, trial):
+            fault = f"its step {self.steps.index(step)} has other losses now"
+            if file.version == 1:
+                raise file.refusal(f"holds a run with {OTHER_CODE}, or is damaged: {fault}")
+            # The probes agree, so the problem most likely has several minimisers.
+            warn(
+                f"tune resumes from {file.path}, but {fault}. The solve from x0 has found another "
+                "minimiser, or a function has changed. Start a new history if that is not wanted."
+            )
+            self._log.converged_at = math.inf
+        return trial
 
     def finish(self, max_steps: int, show: Callable[[Step], None]) -> Status:
         try:
@@ -43,8 +73,8 @@ class Run:
         except KeyboardInterrupt:
             return "interrupted"
         finally:
-            if self._file and self.steps:
-                self._file.write(self.steps, self._descent.trail, final=True)
+            if self._file:
+                self._file.save(self._log, final=True)
 
     def _descend(self, max_steps: int, show: Callable[[Step], None]) -> Status:
         if not self.steps:
@@ -53,6 +83,11 @@ class Run:
         while self._since_best() < self._patience:
             if len(self.steps) > max_steps:
                 return "budget spent"
+            if self._log.converged_at <= self._tol:
+                return "converged"
+            # Version 1 does not say whether its run has converged, so only a step can tell.
+            if self._file and self._file.version > 1:
+                self._file.check_writable()
             if trial := next(trials, None):
                 show(self._record(trial))
             elif self._descent.is_blocked:
@@ -62,6 +97,7 @@ class Run:
                 )
                 return "blocked"
             else:
+                self._log.converged_at = self._tol
                 return "converged"
         return "stopped early"
 
@@ -73,11 +109,12 @@ class Run:
             float(np.linalg.norm(trial.gradient)),
             time.perf_counter() - self._origin,
         )
-        self.steps.append(step)
+        # In one assignment, so that Ctrl-C cannot part the steps from their trail.
+        self._log = Log([*self.steps, step], list(self._descent.trail))
         if not self._since_best():
             self.best = trial
         if self._file:
-            self._file.write(self.steps, self._descent.trail, final=False)
+            self._file.save(self._log, final=False)
         return step
 
     def _since_best(self) -> int:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from numbers import Integral
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from xpdiff._api.binding import check_term
@@ -14,8 +13,9 @@ from xpdiff._api.functions import Names
 from xpdiff._base.errors import InputError, InputTypeError
 from xpdiff._base.inputs import check_count, take_number
 from xpdiff._base.optional import require
+from xpdiff._base.stored import locate
 from xpdiff._tuning.folds import Fold, evaluator
-from xpdiff._tuning.history import HistoryFile, Step
+from xpdiff._tuning.history import HistoryFile, Log, Step
 from xpdiff._tuning.landscape import Landscape
 from xpdiff._tuning.run import Run, Status
 from xpdiff.terms import Term
@@ -89,6 +89,7 @@ def tune(
     check_count("max_steps", max_steps, 0)
     if not isinstance(path, str | os.PathLike | None):
         raise InputTypeError(f"path must be a file's path, not {path!r}.")
+    location = None if path is None else locate(path)
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a count of processes, or -1 for all, not {n_jobs!r}.")
     if callback is not None and not callable(callback):
@@ -100,8 +101,9 @@ def tune(
         landscape = Landscape(
             folds, u, x0, wrt, shrink, stack.enter_context(evaluator(folds, n_jobs))
         )
-        file = None if path is None else HistoryFile(Path(path), landscape.identity())
-        run = Run(landscape, file, tol, patience if holdout else math.inf)
+        file = HistoryFile(location, landscape.identity) if location else None
+        log = stack.enter_context(file.claim()) if file else Log()
+        run = Run(landscape, log, file, tol, patience if holdout else math.inf)
         bar = None
         if progress:
             tqdm = require("tqdm.auto", "progress", "A progress bar").tqdm

@@ -5,13 +5,14 @@ its `Revolve` takes half a minute to plan 2,000 steps, and its other classes run
 fixed beforehand. `pyrevolve` needs that length too, and a C++ compiler to install.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from math import comb
 
 from xpdiff._base.arrays import State
 from xpdiff._base.inputs import check_count
+from xpdiff._base.stored import RunIdentity
 from xpdiff.tapes._capacity import check_fits
 from xpdiff.tapes._tape import Recording, Tape, Trajectory
 
@@ -33,7 +34,7 @@ class Checkpoints(Tape):
     def __post_init__(self) -> None:
         check_count("states", self.states, least=1)
 
-    def _open(self, identity: Callable[[], Mapping[str, str]]) -> AbstractContextManager[Recording]:
+    def _open(self, identity: RunIdentity) -> AbstractContextManager[Recording]:
         return nullcontext(_Recomputed(int(self.states)))
 
 

@@ -17,7 +17,7 @@ from xpdiff._base.files import check_version, read_hdf5
 from xpdiff._base.optional import require
 from xpdiff._base.stored import is_sealed, unsealed_version, write_sealed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INDEX = "tape.h5"
 INDEX_KIND, SEGMENT_KIND = "xpdiff tape", "xpdiff tape segment"
 # A checksummed chunk larger than HDF5's chunk cache makes reading single rows very slow.
@@ -32,12 +32,19 @@ class BadSegmentError(TapeError):
 
 @dataclass(frozen=True)
 class Header:
-    """Which run a file belongs to. Every file has it, so the index can be rebuilt."""
+    """Which run a file belongs to. Every file has it, so the index can be rebuilt.
+
+    Attributes:
+        probes: Numbers as text, since JSON has no NaN. Version 1 has none.
+        version: The format, which a tape keeps for life.
+    """
 
     identity: dict[str, str]
     settings: dict[str, float]
     shape: list[int]
     dtype: str
+    probes: list[str] | None = None
+    version: int = FORMAT_VERSION
 
 
 def segment_name(span: range) -> str:
@@ -126,8 +133,9 @@ def _is_sound(path: Path) -> bool:
 
 @contextmanager
 def _writing(path: Path, kind: str, header: Header) -> Iterator[Any]:
-    with write_sealed(path, kind, FORMAT_VERSION) as file:
-        file.attrs["run"] = json.dumps(asdict(header))
+    run = {name: part for name, part in asdict(header).items() if part is not None}
+    with write_sealed(path, kind, run.pop("version")) as file:
+        file.attrs["run"] = json.dumps(run)
         yield file
 
 
@@ -148,4 +156,4 @@ def _as_tape_error(path: Path) -> Iterator[None]:
 
 
 def _header(file: Any) -> Header:
-    return Header(**json.loads(file.attrs["run"]))
+    return Header(**json.loads(file.attrs["run"]), version=int(file.attrs["format_version"]))

@@ -1,7 +1,8 @@
 """The tape on disk, which outlives its call: a later one resumes it or reuses it."""
 
+import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
@@ -10,10 +11,10 @@ from itertools import chain, islice, repeat
 from xpdiff._base.arrays import State
 from xpdiff._base.errors import InputError, InputTypeError, TapeError
 from xpdiff._base.inputs import check_count
-from xpdiff._base.stored import locate
+from xpdiff._base.stored import OTHER_CODE, RunIdentity, differences, locate
 from xpdiff.tapes._capacity import iterate_bytes
 from xpdiff.tapes._folder import Folder, claim
-from xpdiff.tapes._format import Header
+from xpdiff.tapes._format import FORMAT_VERSION, Header
 from xpdiff.tapes._spool import Spool
 from xpdiff.tapes._tape import Recording, Settings, Tape, Trajectory
 
@@ -22,13 +23,6 @@ SEGMENT_BYTES = 2**24
 SEGMENT_ITERATES = 4096
 # In units of eps: enough for another BLAS or array library to have taken the step.
 REPLAY_TOLERANCE = 256
-
-DIFFERENCES = {
-    "data": "other data",
-    "u": "another u",
-    "solver": "another solver",
-    "start": "another start",
-}
 
 
 @dataclass(frozen=True)
@@ -39,7 +33,8 @@ class HDF5(Tape):
     solving again if it is finished. A tape of any other run is refused, and left as it is.
 
     Attributes:
-        path: The tape's folder, which is created if need be.
+        path: The tape's folder, which is created if need be. A relative path is taken from the
+            working directory in which each call starts.
         segment_size: The most iterates in one file; by default, those that fill 16 MiB.
         repair: Recompute from the first missing or damaged segment on, where the default raises.
     """
@@ -60,11 +55,10 @@ class HDF5(Tape):
             check_count("segment_size", self.segment_size, least=1)
 
     @contextmanager
-    def _open(self, identity: Callable[[], Mapping[str, str]]) -> Iterator[Recording]:
-        digests = dict(identity())
+    def _open(self, identity: RunIdentity) -> Iterator[Recording]:
         path = locate(self.path)
         with claim(path) as folder, ThreadPoolExecutor(1, "xpdiff-tape") as worker:
-            recording = _OnDisk(self, folder, digests, worker)
+            recording = _OnDisk(self, folder, identity, worker)
             try:
                 yield recording
             except BaseException:
@@ -75,14 +69,15 @@ class HDF5(Tape):
 
 
 class _OnDisk(Recording):
-    def __init__(
-        self, tape: HDF5, folder: Folder, identity: dict[str, str], worker: Executor
-    ) -> None:
+    def __init__(self, tape: HDF5, folder: Folder, identity: RunIdentity, worker: Executor) -> None:
         self._tape, self._folder, self._identity, self._worker = tape, folder, identity, worker
         self._begun = False
-        stored = folder.header.identity if folder.header else identity
-        if causes := [words for key, words in DIFFERENCES.items() if stored[key] != identity[key]]:
-            raise self._refusal(f"was recorded with {' and '.join(causes)}")
+        header = folder.header
+        self._version = header.version if header else FORMAT_VERSION
+        self._digests = identity(self._version)
+        if header and (causes := differences(header.identity, self._digests)):
+            raise self._refusal(f"was recorded with {causes}")
+        self._probes = identity.probe() if self._version > 1 else []
 
     def stored_settings(self) -> Settings | None:
         return self._folder.header.settings if self._folder.header else None
@@ -94,19 +89,22 @@ class _OnDisk(Recording):
         self._run, folder, space = trajectory, self._folder, trajectory.space
         x0 = trajectory.start[0]
         settings = {name: float(value) for name, value in trajectory.settings.items()}
-        header = Header(self._identity, settings, list(x0.shape), f"float{8 * space.itemsize}")
+        probes = folder.header.probes if folder.header else list(map(repr, self._probes))
+        dtype = f"float{8 * space.itemsize}"
+        header = Header(self._digests, settings, list(x0.shape), dtype, probes, self._version)
         size = self._tape.segment_size or min(
             SEGMENT_BYTES // iterate_bytes(trajectory), SEGMENT_ITERATES
         )
 
-        if header != folder.header:  # The automatic settings have backed off.
-            folder.truncate(0)
-        stored = folder.count_sound() if self._tape.repair else folder.count
+        stored = 0
+        if header == folder.header:  # If not, the automatic settings have backed off.
+            stored = folder.count_sound() if self._tape.repair else folder.count
         self._iterates: Spool = Spool(folder, self._worker, header, space, size, stored)
         if stored:
             self._check_reusable(stored - 1)
         else:
             self._iterates.append(x0)
+        self._check_probes(list(map(float, probes or ())))
         folder.truncate(stored)
         folder.tidy()
         self._steps, self._state = 0, trajectory.start
@@ -152,7 +150,7 @@ class _OnDisk(Recording):
         return tuple([self._iterates[i] if i > 0 else self._run.start[0] for i in indices][::-1])
 
     def _check_reusable(self, stored: int) -> None:
-        """Retake the first and last steps that this call would reuse: functions have no digest."""
+        """Retake the first and last steps that this call would reuse, which probes may miss."""
         space, planned = self._run.space, self._run.planned
         last = stored if planned is None else min(stored, planned)
         self._folder.check_present(last)
@@ -164,6 +162,13 @@ class _OnDisk(Recording):
                 raise self._refusal(
                     f"was recorded with another function: its step {k:,} comes out differently now"
                 )
+
+    def _check_probes(self, stored: list[float]) -> None:
+        if len(stored) == len(self._probes):
+            # A function that gave NaN may have been mended, and its finite steps still hold.
+            stored = [b if math.isnan(a) else a for a, b in zip(stored, self._probes, strict=True)]
+        if not self._identity.agree(stored, self._probes):
+            raise self._refusal(f"was recorded with {OTHER_CODE}")
 
     def _refusal(self, reason: str) -> TapeError:
         return TapeError(

@@ -1,11 +1,12 @@
 """The tape that keeps every iterate where it was computed."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import islice
 
 from xpdiff._base.arrays import State
+from xpdiff._base.stored import RunIdentity
 from xpdiff.tapes._capacity import check_fits
 from xpdiff.tapes._tape import Recording, Tape, Trajectory
 
@@ -22,7 +23,7 @@ class Memory(Tape):
     A tape that would not fit in the memory available is refused before its steps are taken.
     """
 
-    def _open(self, identity: Callable[[], Mapping[str, str]]) -> AbstractContextManager[Recording]:
+    def _open(self, identity: RunIdentity) -> AbstractContextManager[Recording]:
         return nullcontext(_InMemory())
 
 

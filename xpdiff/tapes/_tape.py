@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from xpdiff._base.arrays import Array, Space, State
+from xpdiff._base.stored import RunIdentity
 
 Settings = Mapping[str, float]
 
@@ -57,9 +58,5 @@ class Tape(ABC):
     """Where exact reverse mode keeps the iterates. A tape holds settings, never a run's state."""
 
     @abstractmethod
-    def _open(self, identity: Callable[[], Mapping[str, str]]) -> AbstractContextManager[Recording]:
-        """Claim the tape for one call.
-
-        `identity()` gives digests under the keys "data", "u", "solver" and "start". It reads all
-        of the data, so only a tape that outlives the call should ask for it.
-        """
+    def _open(self, identity: RunIdentity) -> AbstractContextManager[Recording]:
+        """Claim the tape for one call. Only a tape that outlives it should use `identity`."""
