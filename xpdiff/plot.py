@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
@@ -14,13 +15,15 @@ from xpdiff._tuning.tune import Tuned
 
 __all__ = ["convergence", "tuning"]
 
+_CURVES: WeakSet[Any] = WeakSet()
+
 
 def convergence(iterates: Iterable[Iterate], *, label: str | None = None, ax: Any = None) -> Any:
     """Plot how far each step moved x and the derivative, and return the axes.
 
     Args:
         iterates: What a run's callback was given, as `callback=iterates.append` collects it.
-        label: Starts the curves' labels, to tell runs on the same axes apart.
+        label: Starts the curves' labels, as typed, to tell runs on the same axes apart.
         ax: The axes to draw on; new ones if left out.
     """
     phases: dict[str, list[Iterate]] = {}
@@ -40,8 +43,9 @@ def convergence(iterates: Iterable[Iterate], *, label: str | None = None, ax: An
         name = f"{label}: {phase}" if label else phase
         (line,) = ax.plot([i.step for i in seen[1:]], moves, style, color=colour, label=name)
         colour = line.get_color()
+        _CURVES.add(line)
     ax.set(xlabel="step", ylabel="distance moved", yscale="log")
-    ax.legend()
+    _legend(ax)
     return ax
 
 
@@ -49,23 +53,37 @@ def tuning(result: Tuned, *, label: str | None = None, ax: Any = None) -> Any:
     """Plot the outer loss, and any held-out loss, against the steps of `tune`; return the axes.
 
     Args:
-        label: Starts the curves' labels, to tell runs on the same axes apart.
+        label: Starts the curves' labels, as typed, to tell runs on the same axes apart.
         ax: The axes to draw on; new ones if left out.
     """
     ax, prefix = _axes(ax), f"{label}: " if label else ""
     (line,) = ax.plot([step.loss for step in result.history], ".-", label=f"{prefix}outer")
+    _CURVES.add(line)
     holdout = np.array([step.holdout for step in result.history])
     if not np.isnan(holdout).all():
         best = [int(np.nanargmin(holdout))]
         ax.plot(holdout, "--o", markevery=best, color=line.get_color(), label=f"{prefix}held out")
+        _CURVES.add(ax.lines[-1])
     ax.set(xlabel="step", ylabel="loss")
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend()
+    _legend(ax)
     return ax
 
 
 def _axes(given: Any) -> Any:
     return given or require("matplotlib.pyplot", "plot", "xpdiff.plot").subplots()[1]
+
+
+def _legend(ax: Any) -> None:
+    """Our curves' labels as typed. Matplotlib hides "_name", and takes "$...$" for mathematics."""
+    shown = ax.get_legend_handles_labels()[0]
+    lines = [line for line in ax.lines if line in _CURVES or line in shown]
+    handles = lines + [handle for handle in shown if handle not in lines]
+    texts = ax.legend(handles, [""] * len(handles)).get_texts()
+    for handle, text in zip(handles, texts, strict=True):
+        text.set_text(handle.get_label())
+        if handle in lines and handle in _CURVES:
+            text.set_parse_math(False)
 
 
 def _flat(value: Any) -> Array:
