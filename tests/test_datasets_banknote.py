@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from xpdiff import XpdiffError
-from xpdiff.datasets import _banknote, banknote, read_table
+from xpdiff.datasets import DataNotFoundError, DownloadError, _banknote, banknote, read_table
 
 NAME = _banknote.FILE_NAME
 STAND_IN = b"1.5,2,0\r\n3,4.5,1"
@@ -57,6 +57,14 @@ def test_nothing_is_fetched_unasked(server):
     with pytest.raises(FileNotFoundError, match="download=True"):
         banknote()
     assert server.requests == 0
+
+
+def test_the_errors_can_be_caught_by_name(server):
+    with pytest.raises(DataNotFoundError):
+        banknote()
+    server.answer = (404, b"")
+    with pytest.raises(DownloadError, match="404"):
+        banknote(download=True)
 
 
 def test_a_download_happens_once(server):

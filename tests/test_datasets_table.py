@@ -48,6 +48,11 @@ SAME_TABLE = {
     "title, no header": "Survey\n" + BODY,
     "title padded by a spreadsheet": "Survey,,\n,,\n" + PLAIN,
     "header as a comment": "# " + PLAIN,
+    "a comment above tabs and row numbers": "# a note\n"
+    + "".join(f"{i or ''},{line}\n" for i, line in enumerate(PLAIN.splitlines())).replace(
+        ",", "\t"
+    ),
+    "a column called true": PLAIN.replace("class", "true"),
     "units": HEADER + "cm,cm²,\n" + BODY,
     "group names": "size,,result\n" + PLAIN,
     "blank lines": "\n" + PLAIN.replace("\n", "\n  \n") + ",,\n",

@@ -1,19 +1,18 @@
-"""A text table as features and labels."""
+"""A table as features and labels."""
 
-import math
 import os
-import unicodedata
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xpdiff._base.errors import InputError
-from xpdiff.datasets._layout import Column, find_columns
-from xpdiff.datasets._numbers import NOTATIONS, Notation, find_notation, is_missing, is_number
-from xpdiff.datasets._rows import decode, find_separator, split
+from xpdiff.datasets._cells import Column, find_decimal
+from xpdiff.datasets._formats import read
+from xpdiff.datasets._layout import find_separator, split
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +47,12 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    missing: str = "refuse",
 ) -> Table:
-    """Read a CSV file or the like. An option left as None is worked out from the file.
+    """Read a table. An option left as None is worked out from the file.
 
     Args:
-        path: A text file with one sample a row.
+        path: Text, xlsx, Parquet, LIBSVM or ARFF, plain or compressed, with one sample a row.
         label: The column of labels, by name or index. An index counts the columns that are not
             ignored. Without a header, the names are "column 1", "column 2" and so on.
         ignore: Columns to leave out, by name or index. All others are features.
@@ -61,60 +61,56 @@ def read_table(
         separator: The character between cells. A space stands for any run of spaces and tabs.
         decimal: The decimal mark, "." or ",".
         encoding: The name of the file's text encoding.
+        missing: "refuse" a missing cell, "drop" its row, or fill a feature with its "mean".
 
     Raises:
         ValueError: The file is damaged or can be read in two ways. The message names the line.
     """
-    _check_options(skip, separator, decimal)
-    path = Path(path).expanduser()
-    try:
-        text = decode(path.read_bytes(), encoding)
-        separator = separator or find_separator(text, skip)
-        columns = find_columns(list(split(text, separator, skip)), header)
-        features, target = _select(columns, label, ignore)
-
-        numeric = features if target.is_text else [*features, target]
-        cells = (pair for c in numeric for pair in zip(c.lines, c.cells, strict=True))
-        notation = NOTATIONS[decimal] if decimal else find_notation(cells, separator)
-        matrix = np.column_stack([_numbers(column, notation) for column in features])
-        labels, classes = _classes(target) if target.is_text else (_numbers(target, notation), ())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except InputError as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
-    return Table(matrix, labels, tuple(column.name for column in features), classes, path)
-
-
-def _check_options(skip: int, separator: str | None, decimal: str | None) -> None:
     if not isinstance(skip, int) or skip < 0:
         raise InputError(f"`skip` is a number of lines, 0 or more, not {skip!r}.")
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise InputError(f"`separator` is one character, such as ';', not {separator!r}.")
-    if decimal is not None and decimal not in NOTATIONS:
+    if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` is '.' or ',', not {decimal!r}.")
+    if missing not in ("refuse", "drop", "mean"):
+        raise InputError(f"`missing` is 'refuse', 'drop' or 'mean', not {missing!r}.")
+    path, ignore = Path(path).expanduser(), [ignore] if isinstance(ignore, str | int) else ignore
+    try:
+        if isinstance(columns := read(path.read_bytes(), encoding), bytes):
+            separator = separator or find_separator(columns, skip)
+            columns = split(columns, skip, separator, header, decimal)
+        *features, target = used = _without_gaps(_select(columns, label, ignore), missing)
+        mark = decimal or find_decimal(used, separator or ",") or "."
+        names, values = zip(*(pair for c in features for pair in c.features(mark)), strict=True)
+        labels, classes = target.classes() if target.is_text() else (target.numbers(mark), ())
+    except (OSError, InputError) as error:
+        cause = f"{error.strerror}." if isinstance(error, OSError) else error
+        raise InputError(f"Cannot read {path}: {cause}") from error
+    matrix = np.column_stack(values)
+    if missing == "mean":
+        matrix = np.where(np.isnan(matrix), np.nanmean(matrix, axis=0), matrix)
+    return Table(matrix, labels.copy(), names, classes, path)
 
 
-def _select(
-    columns: list[Column], label: str | int, ignore: str | int | Sequence[str | int]
-) -> tuple[list[Column], Column]:
-    """The columns of features, and the column of labels."""
-    keys = [ignore] if isinstance(ignore, str | int) else ignore
-    ignored = [_find(columns, key) for key in keys]
-    kept = [column for column in columns if column not in ignored]
-    if len(kept) < 2:
+def _select(columns: list[Column], label: str | int, ignore: Sequence[str | int]) -> list[Column]:
+    """The columns of features, and last the column of labels."""
+    ignored = [_find(columns, key) for key in ignore]
+    target = _find(kept := [column for column in columns if column not in ignored], label)
+    for c in (column for column in kept if column.is_index):
+        if isinstance(label, int) if c is target else not c.is_text() and any(c.numbers(".") % 1):
+            raise c.error(0, "this may be an index", "give it a name, or put it in `ignore`")
+    if not (features := [c for c in kept if c is not target and not c.is_index]):
         raise InputError("a table needs a column of labels and at least one of features.")
-    target = _find(kept, label)
-    features = [column for column in kept if column is not target]
-    for column in features:
-        if column.is_text and not any(map(is_number, column.cells)):
-            cause = f"{column.cells[0]!r} is not a number, and nor is any cell below it"
-            raise column.error(0, cause, "name this column as `label` or in `ignore`")
-    return features, target
+    named = [c for c in kept if c.name.lower() in ("class", "label", "target")]
+    if label == -1 and named and target not in named:
+        doubt = f"The labels are {target.name!r}, not {named[0].name!r}; name one as `label`."
+        warnings.warn(doubt, stacklevel=3)
+    return [*features, target]
 
 
 def _find(columns: list[Column], key: str | int) -> Column:
     if isinstance(key, str):
-        found = [column for column in columns if column.name.casefold() == key.casefold()]
+        found = [c for c in columns if key.casefold() in map(str.casefold, (c.name, f"# {c.name}"))]
     else:
         found = [columns[key]] if -len(columns) <= key < len(columns) else []
     if len(found) != 1:
@@ -123,31 +119,17 @@ def _find(columns: list[Column], key: str | int) -> Column:
     return found[0]
 
 
-def _numbers(column: Column, notation: Notation) -> NDArray[np.float64]:
-    values = [notation.parse(cell) for cell in column.cells]
-    for index, (cell, value) in enumerate(zip(column.cells, values, strict=True)):
-        if value is not None and math.isfinite(value):
-            continue
-        if is_missing(cell):
-            raise column.error(index, "the value is missing", "fill it in or delete the row")
-        if value is None and is_number(cell):
-            cause = f"{cell!r} does not fit a table with a decimal {notation.name}"
-            raise column.error(index, cause, "write all numbers the same way")
-        raise column.error(index, f"{cell!r} is not a finite number")
-    return np.array(values, dtype=np.float64)
-
-
-def _classes(column: Column) -> tuple[NDArray[np.float64], tuple[str, ...]]:
-    """Text labels as positions in the sorted list of them, and that list."""
-    spellings: dict[str, str] = {}
-    for index, cell in enumerate(column.cells):
-        if is_missing(cell):
-            raise column.error(index, "the label is missing", "fill it in or delete the row")
-        key = unicodedata.normalize("NFKC", cell).casefold().rstrip(".")
-        if (usual := spellings.setdefault(key, cell)) != cell:
-            line = column.lines[column.cells.index(usual)]
-            cause = f"{cell!r} may or may not be the class {usual!r} of line {line}"
-            raise column.error(index, cause, "spell them alike, or further apart")
-    classes = tuple(spellings[key] for key in sorted(spellings))
-    positions = {name: position for position, name in enumerate(classes)}
-    return np.array([positions[cell] for cell in column.cells], dtype=np.float64), classes
+def _without_gaps(columns: list[Column], missing: str) -> list[Column]:
+    """Drop the rows that `missing` gives up, and refuse gaps that nothing will fill."""
+    gaps = np.array([column.gaps() for column in columns])
+    keep = ~gaps.any(axis=0) if missing == "drop" else ~gaps[-1]
+    for column, gap in zip(columns, gaps, strict=True):
+        if gap.any() and (missing == "refuse" or gap[keep].all()):
+            what = "label" if column is columns[-1] and column.is_text() else "value"
+            cause = f"the {what} is missing, in {gap.sum()} of {len(gap)} rows"
+            way = "set `missing` to 'drop' or 'mean'" if missing == "refuse" else "use `ignore`"
+            raise column.error(gap.argmax(), cause, f"fill it in, or {way}")
+    rows = slice(None) if keep.all() else keep
+    return [
+        replace(column, cells=column.cells[rows], lines=column.lines[rows]) for column in columns
+    ]
