@@ -25,6 +25,7 @@ nav:
   - dask.md
   - method.md
   - experiment.md
+  - check.md
   - applications.md
   - data.md
   - speed.md

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from experiments import paper
+from tests.backends import named
 from xpdiff import datasets
 from xpdiff._cli import harness
 from xpdiff._cli.main import main
@@ -123,6 +124,16 @@ def test_another_backend_gives_the_same_table(run, table):
     ours, theirs = (run(*table, "--steps", 5, "--backend", name) for name in ("numpy", "torch"))
     for algorithm in PUBLISHED:
         assert errors_at(theirs, algorithm) == pytest.approx(errors_at(ours, algorithm))
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_cupy_gives_every_curve_of_numpy(run, table):
+    named("cupy")
+    ours, theirs = (run(*table, "--steps", 30, "--backend", name) for name in ("numpy", "cupy"))
+    assert "cupy" in theirs.versions
+    for algorithm in PUBLISHED:
+        curves = (errors_at(result, algorithm, slice(None)) for result in (theirs, ours))
+        np.testing.assert_allclose(*curves, rtol=0, atol=1e-12)
 
 
 @pytest.mark.usefixtures("no_figure", "banknote")

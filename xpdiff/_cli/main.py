@@ -2,13 +2,16 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 
 import xpdiff as xd
+from xpdiff._cli.check import command as check
 from xpdiff._cli.harness import say
 from xpdiff._cli.paper import command as paper
 
-COMMANDS = {
+COMMANDS: dict[str, tuple[Callable[..., int], str]] = {
     "paper": (paper.main, "remake the table and the figure of Mehmood and Ochs"),
+    "check": (check.main, "test and time an array library, such as CuPy, against NumPy"),
 }
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from experiments._race.smooth import Point, Smooth
-from experiments._race.workload import Data, scaled
+from experiments._race.workload import Data
 
 
 def _cross_entropy(A: np.ndarray, y: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -63,9 +63,9 @@ class Cleaning(Smooth):
     }
 
     def data(self, seed: int, size: float) -> Data:
-        from asv_bench.benchmarks._workloads import cleaning
+        from xpdiff._cli.workloads import cleaning
 
-        return cleaning(seed, rows=scaled(10_000, size))
+        return cleaning(seed, size)
 
     def shape(self, data: Data) -> tuple[int, ...]:
         return data["A"].shape[1], data["classes"]

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from experiments._race.smooth import Point, Smooth
-from experiments._race.workload import Data, scaled
+from experiments._race.workload import Data
 
 
 def _differences(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,9 +57,9 @@ class Denoise(Smooth):
     }
 
     def data(self, seed: int, size: float) -> Data:
-        from asv_bench.benchmarks._workloads import denoise
+        from xpdiff._cli.workloads import denoise
 
-        return denoise(seed, side=scaled(256, size**0.5))
+        return denoise(seed, size)
 
     def shape(self, data: Data) -> tuple[int, ...]:
         return data["noisy"].shape

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from experiments._race.smooth import Point, Smooth
-from experiments._race.workload import Data, scaled
+from experiments._race.workload import Data
 
 
 def _sigmoid(z: np.ndarray) -> np.ndarray:
@@ -71,9 +71,9 @@ class Tall(_Logistic):
     }
 
     def data(self, seed: int, size: float) -> Data:
-        from asv_bench.benchmarks._workloads import tall
+        from xpdiff._cli.workloads import tall
 
-        return tall(seed, rows=scaled(40_000, size))
+        return tall(seed, size)
 
 
 class Sparse(_Logistic):
@@ -85,6 +85,6 @@ class Sparse(_Logistic):
     }
 
     def data(self, seed: int, size: float) -> Data:
-        from asv_bench.benchmarks._workloads import sparse
+        from xpdiff._cli.workloads import sparse
 
-        return sparse(seed, rows=scaled(40_000, size), cols=scaled(50_000, size))
+        return sparse(seed, size)

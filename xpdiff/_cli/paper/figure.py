@@ -48,7 +48,7 @@ def _title(problem: str, values: dict[str, Any]) -> str:
     descent, ball = (steps_needed(values["optimal"][solver]["rate_bound"]) for solver in SOLVERS)
     return (
         f"$f_{problem[1]}$: {PROBLEMS[problem]}\n"
-        f"$L/m$ = {values['L'] / values['m']:,.0f}, predicting these steps to six digits:\n"
+        f"Steps to six digits, by $L/m$ = {values['L'] / values['m']:,.0f} alone:\n"
         f"gradient descent {descent}; heavy-ball {ball}"
     )
 

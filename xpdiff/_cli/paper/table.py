@@ -167,7 +167,7 @@ def _reasons(result: Result) -> list[str]:
     theory = (
         "With curvature between m and L, an optimal step is sure to remove only about 2m/L of the "
         "error, and heavy-ball's removes about 2*sqrt(m/L). To cut the error a millionfold at "
-        "those rates:"
+        "those rates, which the data may beat:"
     )
     lines = [_wrap(f"{opening} {theory}"), *rows]
     if far:

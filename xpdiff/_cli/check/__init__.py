@@ -1,0 +1,1 @@
+"""`xpdiff check`: an array library against NumPy."""

@@ -1,0 +1,102 @@
+"""Seeded hypergradient problems of realistic size. Their bytes grow in step with `size`.
+
+Timings stay comparable only while the random draws keep their order.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xpdiff import Param, terms
+from xpdiff._base.optional import require
+
+Data = dict[str, Any]
+
+
+def tall(seed: int, size: float) -> Data:
+    """Two classes, and 300 dense features that are correlated and badly scaled."""
+    random, rows = np.random.default_rng(seed), _scaled(40_000, size)
+    A = _features(random, rows + rows // 4, 300, factors=20)
+    b = _signs(random, A)
+    A *= 10 ** random.uniform(-0.75, 0.75, 300)
+    return _split(rows, A=A, b=b) | {"u": random.uniform(0.5, 5, 300)}
+
+
+def sparse(seed: int, size: float) -> Data:
+    """Two classes of documents, each of 60 words that follow Zipf's law."""
+    csr_array = require("scipy.sparse", "experiments", "The sparse workload").csr_array
+    random = np.random.default_rng(seed)
+    rows, words = _scaled(40_000, size), _scaled(50_000, size)
+    documents, zipf = rows + rows // 4, 1 / (10 + np.arange(words))
+    word = random.choice(words, 60 * documents, p=zipf / zipf.sum())
+    A = csr_array((np.ones(word.size), (np.arange(word.size) // 60, word)), (documents, words))
+    return _split(rows, A=A, b=_signs(random, A)) | {"u": random.uniform(0.5, 5, words)}
+
+
+def cleaning(seed: int, size: float) -> Data:
+    """Ten classes and a weight for each sample; 30% of the training labels are random."""
+    random, rows = np.random.default_rng(seed), _scaled(10_000, size)
+    A = _features(random, rows + rows // 4, 200, factors=30)
+    logits = A @ random.standard_normal((200, 10))
+    y = (3 * logits / logits.std() + random.gumbel(size=logits.shape)).argmax(axis=1)
+    spoilt = random.random(rows) < 0.3
+    y[:rows][spoilt] = random.integers(10, size=rows)[spoilt]
+    return _split(rows, A=A, y=y) | {"u": random.uniform(0.2, 1, rows), "ridge": 1.0, "classes": 10}
+
+
+def denoise(seed: int, size: float) -> Data:
+    """A noisy picture of 30 discs, and a weight for each pixel."""
+    random, side = np.random.default_rng(seed), _scaled(256, size**0.5)
+    axis, clean = np.arange(side) / side, np.zeros((side, side))
+    for down, across, width, grey in random.random((30, 4)):
+        inside = (axis[:, None] - down) ** 2 + (axis - across) ** 2 < (0.03 + 0.2 * width) ** 2
+        clean[inside] = grey
+    noisy = clean + 0.1 * random.standard_normal(clean.shape)
+    u = random.uniform(0.05, 0.15, clean.shape)
+    return {"noisy": noisy, "clean": clean, "u": u, "eps": 0.01}
+
+
+def _logistic(data: Data) -> tuple[terms.Term, terms.Term]:
+    problem = terms.Logistic(data["A"], data["b"]) + terms.Ridge(Param("u"))
+    return problem, terms.Logistic(data["A_val"], data["b_val"])
+
+
+def _softmax(data: Data) -> tuple[terms.Term, terms.Term]:
+    loss = terms.Softmax(data["A"], data["y"], Param("u"), classes=range(data["classes"]))
+    return loss + terms.Ridge(data["ridge"]), terms.Softmax(data["A_val"], data["y_val"])
+
+
+def _total_variation(data: Data) -> tuple[terms.Term, terms.Term]:
+    problem = terms.Distance(data["noisy"]) + terms.SmoothTV(Param("u"), data["eps"])
+    return problem, terms.Distance(data["clean"])
+
+
+# What draws each workload's data, and what makes its problem and outer loss from them.
+WORKLOADS: dict[str, tuple[Callable[[int, float], Data], Callable[[Data], tuple[Any, Any]]]] = {
+    "tall": (tall, _logistic),
+    "sparse": (sparse, _logistic),
+    "cleaning": (cleaning, _softmax),
+    "denoise": (denoise, _total_variation),
+}
+
+
+def _scaled(count: int, size: float) -> int:
+    return max(round(count * size), 8)
+
+
+def _split(rows: int, **tables: Any) -> Data:
+    held_out = {f"{name}_val": table[rows:] for name, table in tables.items()}
+    return {name: table[:rows] for name, table in tables.items()} | held_out
+
+
+def _features(random: np.random.Generator, rows: int, columns: int, factors: int) -> Any:
+    common = random.standard_normal((rows, factors)) @ random.standard_normal((factors, columns))
+    return common / np.sqrt(factors) + 0.5 * random.standard_normal((rows, columns))
+
+
+def _signs(random: np.random.Generator, A: Any) -> Any:
+    """Labels of ±1 from a logistic model with random coefficients."""
+    logits = A @ random.standard_normal(A.shape[1])
+    chance = 1 / (1 + np.exp(-2 * logits / logits.std()))
+    return np.where(random.random(chance.size) < chance, 1.0, -1.0)
