@@ -246,6 +246,7 @@ def test_an_estimator_takes_data_on_a_gpu(model, y, device, form):
         expected, fitted = clone(model).fit(*data), clone(model).fit(*moved)
     assert_allclose(fitted.coef_, expected.coef_, atol=1e-4)
     assert_allclose(fitted.predict(moved[0]), expected.predict(data[0]), atol=1e-3)
+    assert fitted.score(*moved[:3]) == pytest.approx(expected.score(*data[:3]), abs=1e-4)
 
 
 @counts_calls

@@ -10,6 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 import xpdiff as xd
 from xpdiff._base.arrays import Array, Arrays
 from xpdiff._base.errors import InputError
+from xpdiff.sklearn._gpu import from_gpu
 from xpdiff.sklearn._model import TunedModel
 from xpdiff.sklearn._penalty import Penalty
 from xpdiff.sklearn._search import Search
@@ -88,6 +89,10 @@ class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc
         """The likeliest class of each row."""
         likeliest = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """The share of rows whose class is predicted right."""
+        return super().score(X, from_gpu(y), from_gpu(sample_weight))
 
     @property
     def _norms(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -7,6 +7,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
 
 from xpdiff._base.arrays import Array, Arrays
+from xpdiff.sklearn._gpu import from_gpu
 from xpdiff.sklearn._model import TunedModel
 from xpdiff.sklearn._table import Table, moments
 from xpdiff.terms import LeastSquares, Term
@@ -16,6 +17,10 @@ class _Regressor(RegressorMixin, TunedModel):  # type: ignore[misc]
     def predict(self, X: Any) -> Array:
         """The predicted target of each row."""
         return self._scores(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """The coefficient of determination, R²."""
+        return super().score(X, from_gpu(y), from_gpu(sample_weight))
 
     def _encode(self, y: Array, weights: Array) -> Array:
         y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
