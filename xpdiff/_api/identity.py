@@ -152,9 +152,13 @@ def probe(bound: Bound, loss: Term | None = None) -> list[float]:
     leaves = [leaf for leaf in (loss or bound.problem)._leaves() if leaf._runs_users_code]
     space, binding, found = bound.space, bound.binding, []
 
+    def noise(like: Array, seed: int = 0) -> Array:
+        # Only NumPy's legacy generator promises the same stream in every version.
+        return space.asarray(np.asarray(np.random.RandomState(seed).standard_normal(like.shape)))
+
     def near(array: Array, reach: float, seed: int) -> Array:
         # Signs are kept and zeros move upwards, as they must in most domains.
-        xp, move = space.xp, reach * space.xp.abs(space.noise(tuple(array.shape), seed))
+        xp, move = space.xp, reach * space.xp.abs(noise(array, seed))
         return xp.where(array == 0, move, array / (1 + move))
 
     def measure(compute: Callable[[], Array]) -> list[float]:
@@ -163,7 +167,7 @@ def probe(bound: Bound, loss: Term | None = None) -> list[float]:
         except (ArithmeticError, ValueError):
             return [math.nan, 0.0]
         allowed = _PROBE_TOLERANCE * space.eps * space.norm(result) * math.prod(result.shape) ** 0.5
-        return [space.dot(result, 2 + space.noise(tuple(result.shape))), allowed]
+        return [space.dot(result, 2 + noise(result)), allowed]
 
     with space.active():
         for seed, reach in enumerate((0.1, 3.0) if leaves else ()):

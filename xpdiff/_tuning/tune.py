@@ -136,4 +136,10 @@ def _take_folds(problem: Terms, outer: Terms, holdout: Terms | None) -> list[Fol
     counts = {name: len(terms) for name, terms in lists.items()}
     if len(set(counts.values())) > 1 or not counts["problem"]:
         raise InputError(f"Give one term for each fold in each argument, not {counts}.")
-    return [Fold(*terms) for terms in zip(*lists.values(), strict=True)]
+    return [Fold(*map(_read_once, terms)) for terms in zip(*lists.values(), strict=True)]
+
+
+def _read_once(term: Any) -> Term:
+    """Convert the user's arrays now, and not again for each u."""
+    current: Term = term._current()._map(lambda given: given.settled())
+    return current

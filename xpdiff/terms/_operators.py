@@ -39,7 +39,8 @@ class OperatorMatrix(Matrix):
                 raise
             raise InputError(
                 f"The operator {given.name} of shape {given.shape} failed on {whereabouts(space)} "
-                f"({error}). It must work on the same library and device as the other inputs."
+                f"({error}). It must work on the same library and device as the other "
+                "inputs; an x0 on its device settles that."
             ) from error
         scale = space.norm(image) * space.norm(r) + space.norm(back) * space.norm(v)
         if not scale < np.inf:

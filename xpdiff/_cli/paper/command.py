@@ -16,7 +16,7 @@ from xpdiff._cli.paper.table import PUBLISHED_STEPS, describe
 from xpdiff.datasets._banknote import SHA256
 
 NAME = "paper"
-TABLE_OPTIONS = ("label", "ignore", "header", "skip", "separator", "decimal", "encoding")
+TABLE_OPTIONS = ("label", "ignore", "header", "skip", "separator", "decimal", "encoding", "missing")
 
 
 def parse(argv: list[str] | None, out: Path, prog: str | None) -> argparse.Namespace:
@@ -45,6 +45,7 @@ def parse(argv: list[str] | None, out: Path, prog: str | None) -> argparse.Names
     add("--header", action=argparse.BooleanOptionalAction, help="the first row holds names")
     add("--skip", type=harness.at_least(0), metavar="LINES", help="lines to pass over first")
     add("--separator", metavar="CHARACTER", help="the character between cells")
+    add("--missing", choices=("refuse", "drop", "mean"), help="what to do with missing cells")
     add("--decimal", metavar="MARK", help="a point or a comma")
     add("--encoding", metavar="NAME", help="such as utf-16-le or cp1251")
 
