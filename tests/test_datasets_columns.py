@@ -62,6 +62,17 @@ def test_a_header_of_numbers_is_never_a_row(read, names, index):
     assert np.column_stack(list(table)).tolist() == frame.to_numpy().tolist()
 
 
+def test_the_numbered_names_of_two_joined_frames_are_no_row(read):
+    frames = [pd.DataFrame(TWICE.to_numpy()), pd.DataFrame(TWICE.y.to_numpy())]
+    with pytest.raises(XpdiffError, match=r"line 1: .* set `header`"):
+        read(pd.concat(frames, axis=1).to_csv(index=False))
+
+
+def test_a_column_of_mostly_odd_cells_names_one_of_those(read):
+    with pytest.raises(XpdiffError, match=r"line 3, x: .* holds '\(2.5\)'"):
+        read("x,y\n1.5,0\n(2.5),1\n(3.5),0\n")
+
+
 def test_a_column_called_class_is_not_passed_over_in_silence(read):
     with pytest.warns(UserWarning, match="labels are 'x', not 'Class'"):
         assert read("Class,x\n0,1.5\n1,2.5\n").labels.tolist() == [1.5, 2.5]
@@ -71,7 +82,7 @@ def test_rows_that_all_count_up_are_data(read):
     assert read("1,2,3\n4,5,6\n7,8,9\n").labels.tolist() == [3, 6, 9]
 
 
-@pytest.mark.parametrize("gap", ["null", "<NA>", "None", "?", "NaT", r"\N", ""])
+@pytest.mark.parametrize("gap", ["null", "<NA>", "?", "NaT", r"\N", ""])
 def test_a_missing_label_is_no_class(read, gap):
     text = f"x,y\n1,a\n2,{gap}\n3,b\n"
     with pytest.raises(XpdiffError, match=r"line 3, y: the label is missing.* `missing`"):
@@ -79,6 +90,47 @@ def test_a_missing_label_is_no_class(read, gap):
     for missing in ("drop", "mean"):
         table = read(text, missing=missing)
         assert (table.features.tolist(), table.classes) == ([[1], [3]], ("a", "b"))
+
+
+@pytest.mark.parametrize("missing", ["refuse", "drop", "mean"])
+def test_none_among_words_is_a_word(read, missing):
+    text = "cover,pain\n" + "Full,None\nNone,Mild\nFull,Severe\n" * 2
+    with pytest.warns(UserWarning, match="'None' in (cover|pain) was read as a word"):
+        table = read(text, missing=missing)
+    assert (table.names, table.classes) == (
+        ("cover=Full", "cover=None"),
+        ("Mild", "None", "Severe"),
+    )
+    assert table.labels.tolist() == [1, 0, 2] * 2
+
+
+@pytest.mark.parametrize(("yes", "no"), [("1", "0"), ("True", "False")])
+def test_none_among_numbers_or_truth_values_is_a_gap(read, yes, no):
+    table = read(f"x,y\n{yes},1\nNone,0\n{no},1\n", missing="mean")
+    assert table.features.tolist() == [[1], [0.5], [0]]
+
+
+@pytest.mark.parametrize("name", ["None", "null"])
+def test_a_column_may_be_called_like_a_gap(read, name):
+    assert read(f"{name},alt,y\n1,2,0\n3,4,1\n").names == (name, "alt")
+
+
+@pytest.mark.parametrize("first", ["0,5", "-3,0,1", "0,2,5,7"])
+def test_a_first_sample_of_whole_numbers_is_a_sample(read, first):
+    *cells, label = first.split(",")
+    text = first + "".join(f"\n{f'0.{k},' * len(cells)}{k % 2 * int(label)}" for k in range(1, 7))
+    assert read(text).features[0].tolist() == [float(cell) for cell in cells]
+
+
+@pytest.mark.parametrize("first", ["# 1", "a"])
+def test_a_label_that_starts_with_a_hash_is_no_comment(read, first):
+    table = read(f"y,x\n{first},1.5\n# 2,2.5\n{first},3.5\n# 2,4.5\n", label=0)
+    assert table.features.tolist() == [[1.5], [2.5], [3.5], [4.5]]
+    assert set(table.classes) == {first, "# 2"}
+
+
+def test_an_unnamed_first_column_of_classes_can_be_the_label(read):
+    assert read(",x\na,1.5\nb,2.5\nb,3.5\na,4.5\n", label=0).labels.tolist() == [0, 1, 1, 0]
 
 
 GAPS = "size,colour,y\n1,red,a\n?,green,c\n2,blue,b\n6,?,b\n3,red,a\n"

@@ -74,6 +74,12 @@ def test_libsvm(path, options, pack):
     assert np.column_stack(list(read_table(path))).tolist() == FRAME.to_numpy().tolist()
 
 
+def test_libsvm_too_large_to_be_dense_is_not_called_damaged(path):
+    path.write_text("1 1:1 2000000000:1\n" * 100_000)  # More than any address space in use.
+    with pytest.raises(XpdiffError, match="too large for a dense table"):
+        read_table(path)
+
+
 def test_arff(path):
     path.write_text(ARFF)
     table = read_table(path, missing="drop")

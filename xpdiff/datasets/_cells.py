@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,8 +50,11 @@ class Column:
         return 2 * sum(map(is_number, filled)) < len(filled)
 
     def gaps(self) -> NDArray[Any]:
-        parsed = self.cells.dtype == float
-        return np.isnan(self.cells) if parsed else np.array([c in MISSING for c in self.cells])
+        if self.cells.dtype == float:
+            return np.asarray(np.isnan(self.cells))
+        # Among words, "None" may be one more, as in None, Mild and Severe.
+        words = self.is_text() and not any(cell.lower() in TRUTH for cell in self.cells[:SAMPLE])
+        return np.array([c in MISSING and not (words and c == "None") for c in self.cells])
 
     def error(self, index: int, cause: str, remedy: str = "") -> InputError:
         remedy = remedy or ("correct it" if index else "if it is not data, set `skip` or `header`")
@@ -71,11 +75,14 @@ class Column:
     def classes(self) -> tuple[NDArray[np.float64], tuple[str, ...]]:
         """Each cell's position in the sorted list of texts, and that list."""
         cells, spellings = self.cells.tolist(), dict[str, str]()
-        for cell in (cell for cell in dict.fromkeys(cells) if cell not in MISSING):
+        for cell in dict.fromkeys(self.cells[~self.gaps()]):
             key = unicodedata.normalize("NFKC", cell).casefold().rstrip(".")
             if (usual := spellings.setdefault(key, cell)) != cell:
                 cause = f"{cell!r} may be {usual!r} of line {self.lines[cells.index(usual)]}"
                 raise self.error(cells.index(cell), cause, "spell them alike, or further apart")
+        if "None" in spellings.values():
+            doubt = f"'None' in {self.name} was read as a word; if it marks a gap, write NA."
+            warnings.warn(doubt, stacklevel=3)
         positions = {spellings[key]: position for position, key in enumerate(sorted(spellings))}
         return np.array([positions.get(cell, np.nan) for cell in cells], float), tuple(positions)
 
@@ -84,7 +91,7 @@ class Column:
         if not (self.nominal or self.is_text()):
             return [(self.name, self.numbers(decimal))]
         filled = self.cells[~self.gaps()]
-        texts = dict.fromkeys(filled)
+        texts = sorted(dict.fromkeys(filled), key=is_number)  # A number is the last to be blamed.
         if any(text.lower() in TRUTH for text in texts) and all(t.lower() in TRUTH for t in texts):
             return [(self.name, np.array([TRUTH.get(cell.lower(), np.nan) for cell in self.cells]))]
         odd = next((t for t in texts if _NO_CATEGORY.search(t) or t.lower() in TRUTH), None)

@@ -26,6 +26,10 @@ def read(content: bytes, encoding: str | None) -> bytes | list[Column]:
         return _read(content, encoding)
     except (XpdiffError, Warning):
         raise
+    except MemoryError as error:
+        raise InputError(
+            "it is too large for a dense table; load it as a sparse matrix."
+        ) from error
     except Exception as error:  # Each library has errors of its own.
         raise InputError(f"it seems damaged ({error}); save it again as CSV.") from error
 

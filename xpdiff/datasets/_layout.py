@@ -95,6 +95,11 @@ def _read_at_once(text: bytes, sep: str, columns: list[Column]) -> list[Column]:
 
 
 def _columns(rows: list[Row], header: bool | None) -> list[Column]:
+    if not any(is_number(row.cells[0]) for row in rows):  # Then "# 1" may be a name or a label.
+        rows = [
+            row._replace(text=row.text.lstrip("#")) if any(map(is_number, row.cells[1:])) else row
+            for row in rows
+        ]
     while rows and rows[-1].text.startswith("# "):  # The footer of `savetxt`.
         rows = rows[:-1]
     wide = [row for row in rows[bool(header) :] if row.cells[1:] and row.text[:2] != "# "]
@@ -143,7 +148,9 @@ def _find_header(rows: list[Row], samples: list[Row], width: int) -> tuple[Row |
         full = len(row.cells) >= width
         cells = row.cells if full or not is_number(samples[-1].cells[0]) else row.cells[:1]
         truth = all_text and any(cell.lower() in TRUTH for cell in cells)
-        value = truth or any(is_number(cell) or cell in MISSING for cell in cells if cell)
+        # Beside other words, "None" and "null" may be names.
+        gaps = MISSING if MISSING.issuperset(cells) else MISSING - {"None", "Null", "null"}
+        value = truth or any(is_number(cell) or cell in gaps for cell in cells if cell)
         recurs = row.cells[-1] in labels or any(seen[pair] > 1 for pair in enumerate(row.cells))
         return row.text[:2] != "# " and (value or (recurs and full))
 
@@ -167,9 +174,13 @@ def _may_be_names(first: list[str], *below: list[str]) -> bool:
     odd_label = min(labels.values()) > 1 and first[-1] not in (*labels, "0", "1", "-1")
     steps, next_steps = (np.diff([parse(c, ".") or 0 for c in r if c]) for r in (first, below[0]))
     counts = len(first) > 2 and set(steps) == {1} and (first[0] == "0" or set(next_steps) != {1})
+    # pandas names the columns of two frames side by side "0, 1, 2, 0".
+    counts |= len(first) > 3 and first[:-1] == [*map(str, range(len(first) - 1))] != below[0][:-1]
     whole = [[cell.lstrip("-").isdigit() for cell in c] for c in zip(first, *below, strict=False)]
     odd_whole = all(c[0] for c in whole[1:]) and any(c[0] and not any(c[1:]) for c in whole)
     ordered = len(below) > 1 and (all(steps > 0) or (len(first) > 3 and all(steps < 0)))
+    # A sample may be whole and in order by chance, as when a curve starts at "0, 5".
+    odd_whole &= set(steps) == {1} or (len(first) > 2 and first[-1] not in labels)
     return (
         counts or (ordered and odd_whole) or (odd_label and (ordered or not is_number(first[-1])))
     )

@@ -97,7 +97,12 @@ def _select(columns: list[Column], label: str | int, ignore: Sequence[str | int]
     ignored = [_find(columns, key) for key in ignore]
     target = _find(kept := [column for column in columns if column not in ignored], label)
     for c in (column for column in kept if column.is_index):
-        if isinstance(label, int) if c is target else not c.is_text() and any(c.numbers(".") % 1):
+        if c is target:  # Words that repeat are labels, not the names of rows.
+            words = c.is_text() and 2 * len(set(c.cells)) <= len(c.cells)
+            doubtful = isinstance(label, int) and not words
+        else:
+            doubtful = not c.is_text() and any(c.numbers(".") % 1)
+        if doubtful:
             raise c.error(0, "this may be an index", "give it a name, or put it in `ignore`")
     if not (features := [c for c in kept if c is not target and not c.is_index]):
         raise InputError("a table needs a column of labels and at least one of features.")
