@@ -19,11 +19,11 @@ import xpdiff as xd
 from experiments import _harness as harness
 from experiments.paper import DATA
 from xpdiff import datasets
-from xpdiff._base.optional import require
 from xpdiff._cli.paper.command import label_signs
 from xpdiff._cli.paper.reference import newton_reference
 from xpdiff._cli.paper.runs import MODES, optimal
 from xpdiff._cli.paper.table import PUBLISHED_STEPS
+from xpdiff._core.optional import require
 
 RTOL = 1e-8
 # Each call by name, with the value that it should return.

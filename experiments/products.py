@@ -4,11 +4,9 @@ import argparse
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
@@ -17,9 +15,9 @@ if not __package__:
 
 import xpdiff as xd
 from asv_bench.benchmarks import _workloads as workloads
+from asv_bench.benchmarks._counting import timed_products
 from asv_bench.benchmarks.hypergradients import build
 from experiments import _harness as harness
-from xpdiff._base.combined import _SumPoint
 
 # Each case's workload, its changed arguments, and a change to its arrays.
 CASES: dict[str, tuple[str, dict[str, int], str]] = {
@@ -47,25 +45,6 @@ CHANGES: dict[str, Callable[[Any], Any]] = {
     "fortran": np.asfortranarray,
 }
 COLUMNS = ("call, ms", "Newton steps", "products", "a product, ms", "one read, ms", "peak / input")
-
-
-@contextmanager
-def timed_products() -> Iterator[list[float]]:
-    """The duration of each Hessian product made within the block."""
-    durations: list[float] = []
-
-    def timed(product: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapper(*arguments: Any) -> Any:
-            start, result = time.perf_counter(), product(*arguments)
-            durations.append(time.perf_counter() - start)
-            return result
-
-        return wrapper
-
-    with ExitStack() as stack:
-        for name in ("hvp", "rough_hvp"):
-            stack.enter_context(mock.patch.object(_SumPoint, name, timed(getattr(_SumPoint, name))))
-        yield durations
 
 
 def best_time(call: Callable[[], object], seconds: float) -> float:

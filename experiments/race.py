@@ -19,7 +19,7 @@ from experiments._race.contenders import CONTENDERS
 from experiments._race.heats import Heat
 from experiments._race.report import describe, draw
 from experiments._race.workloads import WORKLOADS
-from xpdiff._base.errors import InputError, MissingExtraError
+from xpdiff._core.errors import InputError, MissingExtraError
 
 NAME = "race"
 DEFAULT_WORKLOADS = ("tall", "sparse", "cleaning", "denoise", "lasso")

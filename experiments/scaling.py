@@ -15,7 +15,7 @@ if not __package__:
 
 from asv_bench.benchmarks._case import MODES, SOLVERS, Case
 from experiments import _harness as harness
-from xpdiff._base.errors import InputError
+from xpdiff._core.errors import InputError
 
 NAME = "scaling"
 STEPS = (100, 200, 400, 800, 1600, 3200, 6400)

@@ -24,7 +24,7 @@ if not __package__:
 
 import xpdiff as xd
 from experiments import _harness as harness
-from xpdiff._base.optional import require
+from xpdiff._core.optional import require
 
 NAME = "sharded"
 RTOL, MB = 1e-9, 1e6

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import xpdiff as xd
-from xpdiff._base.arrays import to_host
+from xpdiff._core.arrays import to_host
 
 STAND_INS = Path(__file__).parent / "stand_ins"
 

@@ -65,7 +65,7 @@ def test_an_outer_loss_from_derivatives_cannot_hide_its_dependence_on_u():
 @pytest.mark.parametrize("variant", MODES)
 @pytest.mark.parametrize("run", [{"solver": solvers.HeavyBall(), "steps": 80}, {}])
 def test_a_jacobian_too_large_for_one_batch_is_joined_from_several(monkeypatch, variant, run):
-    monkeypatch.setattr("xpdiff._base.objective._BATCH_BYTES", 2 * 30 * 8)
+    monkeypatch.setattr("xpdiff._core.arrays._CHUNK_BYTES", 2 * 30 * 8)
     f = RidgeLogistic.random(columns=5)
     result = xd.jacobian(f.problem, f.u, **MODES[variant], **run)
     assert relative_error(result.value, f.jacobian()) < 2e-8

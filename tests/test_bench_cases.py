@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import xpdiff as xd
+from asv_bench.benchmarks import _counting, accuracy, cost, devices, hypergradients
 from asv_bench.benchmarks import _workloads as workloads
-from asv_bench.benchmarks import accuracy, cost
 from asv_bench.benchmarks._case import MODES, Case
+from tests.backends import ON_STAND_IN
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -65,3 +66,67 @@ def test_workloads_follow_their_sizes_and_seed(make, sizes, shapes):
     assert {name: data[name].shape for name in shapes} == shapes
     assert (make(**sizes)["u"] == data["u"]).all()
     assert (make(seed=1, **sizes)["u"] != data["u"]).all()
+
+
+def test_the_hard_workloads_are_hard_in_the_way_that_they_say():
+    def solution(name):
+        return hypergradients.reach(name, getattr(workloads, name)(side=24)).solution.x
+
+    plain, boxed, sharp = map(solution, ("denoise", "denoise_box", "denoise_sharp"))
+    assert plain.min() < 0 == boxed.min()
+    assert np.mean(abs(np.diff(plain)) < 1e-5) < 0.05 < np.mean(abs(np.diff(sharp)) < 1e-5)
+    scales = workloads.wide()["A"].std(axis=0)
+    assert scales.max() > 5000 * scales.min()
+
+
+def test_a_product_with_nested_sums_counts_once():
+    inner = _counting.hessian_class()(None, [])
+    with _counting.timed_products() as durations:
+        type(inner)(None, [(1.0, inner), (2.0, inner)]).apply(np.ones(3))
+        inner.apply(np.ones(3))
+    assert len(durations) == 2
+
+
+@pytest.fixture(params=_counting.DEVICES)
+def device(request):
+    if request.param == "CuPy stand-in" and not ON_STAND_IN:
+        pytest.skip("The CuPy stand-in is not in use")
+    return request.param
+
+
+def test_each_kind_of_host_read_counts_once(device):
+    device = _counting.DEVICES[device]()
+    x = device.move(np.ones(3))
+    assert device.reads(lambda: x @ x + x) == 0
+    assert device.reads(lambda: (float(x[0]), bool(x[0] > 0), xd.to_backend(x, "numpy"))) == 3
+
+
+@pytest.mark.parametrize("name", devices.Device.params[0])
+def test_the_device_benchmark_counts_at_its_smoke_size(monkeypatch, name, device):
+    data = getattr(workloads, name)(**hypergradients.SMOKE_SIZES[name])
+    monkeypatch.setattr(devices, "load", lambda _: data)
+    benchmark = devices.Device()
+    if (name, device) == ("sparse", "array-api-strict"):
+        with pytest.raises(NotImplementedError, match="sparse"):
+            benchmark.setup(name, device)
+        return
+    benchmark.setup(name, device)
+    assert 0.5 < benchmark.track_products(name, device) < 2
+    assert benchmark.track_host_reads(name, device) > 0
+
+
+@pytest.mark.parametrize(
+    ("missing", "device", "message"),
+    [
+        ("xpdiff._linalg.jacobian", "array-api-strict", "commit"),
+        ("array_api_strict", "array-api-strict", "not installed"),
+        ("cupy_stand_in", "CuPy stand-in", "stand-in"),
+    ],
+)
+def test_the_device_benchmark_skips_what_is_missing(
+    monkeypatch, tmp_path, missing, device, message
+):
+    monkeypatch.setitem(sys.modules, missing, None)
+    monkeypatch.setattr(_counting, "STAND_INS", tmp_path / "absent")
+    with pytest.raises(NotImplementedError, match=message):
+        devices.Device().setup("tall", device)

@@ -44,7 +44,7 @@ def server(monkeypatch, tmp_path):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.answer, server.requests = (200, zipped(STAND_IN)), 0
         monkeypatch.setattr(_banknote, "URL", f"http://127.0.0.1:{server.server_port}/b.zip")
-        monkeypatch.setattr(_banknote, "SHA256", hashlib.sha256(STAND_IN).hexdigest())
+        monkeypatch.setattr(_banknote, "BANKNOTE_SHA256", hashlib.sha256(STAND_IN).hexdigest())
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("XPDIFF_DATA", raising=False)
         monkeypatch.chdir(tmp_path)

@@ -11,7 +11,7 @@ from typing import get_args
 import pytest
 
 import xpdiff as xd
-from xpdiff._sweeps.job import Status
+from xpdiff._accuracy.task import Status
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS, PACKAGE = ROOT / "docs", ROOT / "xpdiff"

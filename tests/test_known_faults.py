@@ -113,18 +113,44 @@ def test_frames_lists_and_moved_problems_are_copies():
         assert_allclose(xd.solve(loss + terms.Ridge(1)).x, 0.675, atol=1e-3)
 
 
-@pytest.mark.parametrize("rows", [1, 50_000], ids=["small data", "large data"])
-def test_a_result_neither_reads_nor_keeps_its_inputs_after_the_call(rows):
-    A, u, du = np.full((rows, 1), rows**-0.5), np.ones(1), np.ones(1)
+def five_steps(A):
+    u, du = np.ones(1), np.ones(1)
     problem = terms.LeastSquares(A, A[:, 0]) + terms.Ridge(U)
     result = xd.jvp(problem, u, du, solver=solvers.GradientDescent(0.1), steps=5)
-    expected, data = abs(result.value[0] + 0.25), weakref.ref(A)
-    for array in (A, u, du, result.value, result.solution.x):
+    for array in (u, du, result.value, result.solution.x):
         array *= 100
-    del A, problem
+    return result
+
+
+@pytest.mark.parametrize("rows", [1, 50_000])
+def test_a_result_neither_reads_nor_keeps_its_inputs_after_the_call(rows):
+    A = np.full((rows, 1), rows**-0.5)
+    result, data = five_steps(A), weakref.ref(A)
+    A *= 100
+    del A
     gc.collect()
     assert data() is None
-    assert result.error == pytest.approx(expected) == pytest.approx(0.137, abs=1e-3)
+    assert result.error == pytest.approx(0.137, abs=1e-3)
+
+
+def test_data_too_large_to_copy_is_watched_and_kept_only_until_the_error_is_read():
+    A = np.full((250_000, 1), 0.002)
+    first, second, data = five_steps(A), five_steps(A), weakref.ref(A)
+    assert first.error == pytest.approx(0.137, abs=1e-3)
+    A *= 100
+    with pytest.raises(xd.InputError, match="Read `error` before"):
+        _ = second.error
+    del A, second
+    gc.collect()
+    assert data() is None
+
+
+def test_fixed_steps_cost_no_solve_until_the_error_is_read():
+    calls = []
+    counted = r_callables(grad=lambda x, u: calls.append(1) or x - 1 + u * x)
+    problem = terms.LeastSquares(np.full((250_000, 1), 0.002), 0) + counted
+    xd.vjp(problem, np.ones(1), [1], solver=solvers.GradientDescent(0.1), steps=3)
+    assert len(calls) <= 5
 
 
 def test_a_late_error_is_refused_if_the_users_function_has_changed():

@@ -8,3 +8,9 @@ def test_the_script_counts_and_times_products(tmp_path, capsys):
     row = products.harness.Result.read(tmp_path / "products.h5", "products").arrays[case]
     assert row.shape == (len(products.COLUMNS),)
     assert (row > 0).all()
+
+
+def test_a_case_that_needs_cg_counts_a_product_for_each_step_at_least(monkeypatch):
+    monkeypatch.setitem(products.CASES, "small", ("tall", {"rows": 600, "cols": 110}, ""))
+    row = dict(zip(products.COLUMNS, products.profile("small", 0), strict=True))
+    assert row["products"] > row["Newton steps"] > 0

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import xpdiff as xd
 from tests import stored_cases as cases
-from xpdiff._base.errors import TapeError
+from xpdiff._core.errors import TapeError
 
 ROOT = Path(__file__).parent.parent
 SOLVER = xd.solvers.HeavyBall(step=0.05, momentum=0.5)

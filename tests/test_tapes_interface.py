@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 
 from xpdiff._api.binding import Bound
 from xpdiff._api.identity import Identity
-from xpdiff._base.arrays import Space
-from xpdiff._base.errors import InputError, InputTypeError, TapeError
+from xpdiff._core.arrays import Space
+from xpdiff._core.errors import InputError, InputTypeError, TapeError
+from xpdiff._store.tape import Trajectory
 from xpdiff.tapes import HDF5, Checkpoints, Memory, _capacity, _spool
-from xpdiff.tapes._tape import Trajectory
 from xpdiff.terms import Distance
 
 IDENTITY = Identity(Bound(Distance(0.0), None), None)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import xpdiff as xd
-from xpdiff._base.arrays import to_host
-from xpdiff._base.errors import TapeError
+from xpdiff._core.arrays import to_host
+from xpdiff._core.errors import TapeError
 
 HEAVY_BALL = xd.solvers.HeavyBall(step=0.02, momentum=0.6)
 SOLVERS = [xd.solvers.GradientDescent(step=0.02), HEAVY_BALL]

@@ -213,10 +213,10 @@ def test_diagonals_hessians_and_bounds_agree_with_the_products(name):
 
     case = CASES[name]
     objective = Bound(case.problem(), case.u).objective
-    point = objective.at(case.u["t"])
-    H = point.hvp(np.eye(objective.size).reshape(-1, *case.shape)).reshape(objective.size, -1)
-    assert_allclose(point.hessian(), H, atol=1e-12)
-    assert_allclose(point.diagonal().ravel(), np.diag(H))
+    hessian = objective.at(case.u["t"]).jacobian
+    H = hessian.apply(np.eye(objective.size).reshape(-1, *case.shape)).reshape(objective.size, -1)
+    assert_allclose(hessian.dense(), H, atol=1e-12)
+    assert_allclose(hessian.diagonal().ravel(), np.diag(H))
     (m, L), values = objective.bounds(), np.linalg.eigvalsh(H)
     assert objective.convexity <= m <= values[0] + 1e-12
     assert values[-1] <= L + 1e-12

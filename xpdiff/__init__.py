@@ -5,7 +5,7 @@ from xpdiff._api.backends import to_backend
 from xpdiff._api.check import check_problem
 from xpdiff._api.functions import hypergradient, jacobian, jvp, solve, vjp
 from xpdiff._api.results import Derivative, Solution
-from xpdiff._base.errors import (
+from xpdiff._core.errors import (
     ConvergenceWarning,
     InputError,
     InputTypeError,
@@ -14,9 +14,9 @@ from xpdiff._base.errors import (
     TapeError,
     XpdiffError,
 )
+from xpdiff._problem.param import Param
 from xpdiff._sweeps.job import Exact, Inexact
 from xpdiff._tuning.tune import Tuned, tune
-from xpdiff.terms._param import Param
 
 __version__ = "0.1.0"
 

@@ -3,22 +3,22 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from xpdiff._api.backends import to_backend
 from xpdiff._api.binding import Bound, agree_on, check_term, take_u
 from xpdiff._api.call import Call, RunOptions, check_options
 from xpdiff._api.seeds import zeros_like_u
-from xpdiff._base.arrays import Array, Arrays, Shape, Space
-from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.inputs import Input, is_traced, take_array
-from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._core.arrays import Array, Arrays, Shape, Space
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.inputs import Input, is_traced, take_array
+from xpdiff._iteration.first_order import FirstOrder
+from xpdiff._problem.equation import Objective
+from xpdiff._problem.own import OwnObjective, OwnTerm
+from xpdiff._problem.questions import Forward, Reverse
+from xpdiff._problem.term import Binding, Term
 from xpdiff._sweeps.job import Exact, Inexact
-from xpdiff._sweeps.questions import Forward, Reverse
-from xpdiff.solvers._first_order import FirstOrder
-from xpdiff.terms._callables import UserObjective
-from xpdiff.terms._function import _FunctionTerm
-from xpdiff.terms._term import Binding, Term
 
 # Positions in a layer's inputs.
 Wanted = tuple[int, ...]
@@ -36,6 +36,7 @@ class Layer:
         inputs: Their values, and then x0 if it was given. The methods take arrays in this order.
         data: The problem's constant arrays.
         functions: Each f that was given to `from_function`.
+        gradients: Each `grad` that was given to `from_derivatives`.
     """
 
     def __init__(self, problem: Term, u: Any, mode: Exact | Inexact | None, run: RunOptions):
@@ -45,7 +46,9 @@ class Layer:
         self._run.pop("x0", None)
         check_options(self._mode, run)
         self.data = [a for a in problem._arguments() if isinstance(a, Input)]
-        self.functions = [t._f for t in problem._leaves() if isinstance(t, _FunctionTerm)]
+        own = [leaf._functions for leaf in problem._leaves() if isinstance(leaf, OwnTerm)]
+        self.functions = [functions["f"] for functions in own if "f" in functions]
+        self.gradients = [functions["grad"] for functions in own if "grad" in functions]
         for given in self.data:
             if given.tracked or is_traced(given.array):
                 raise no_gradient(given.name)
@@ -75,7 +78,9 @@ class Layer:
             # Wider data would ask for more digits than f, in u's dtype, can give.
             problem = problem._map(lambda given: replace(given.settled(), pins_dtype=False))
         self.problem = problem._map_leaves(
-            lambda leaf: _Guest(leaf, lift) if isinstance(leaf, _FunctionTerm) else leaf
+            lambda leaf: (
+                _Guest(leaf, lift) if isinstance(leaf, OwnTerm) and "f" in leaf._functions else leaf
+            )
         )
 
     def like_u(self, inputs: Sequence[Array]) -> Any:
@@ -113,7 +118,7 @@ class Layer:
             Forward({name: part[rows, ...] for name, part in seeds.items()})
             for rows in _batches(call.bound, du[0].shape[0])
         )
-        return [call.differentiate("forward", questions, dict, wants_error=False).value["x"]]
+        return [call.differentiate("forward", questions, dict).value["x"]]
 
     def vjp(
         self, wanted: Wanted, inputs: Sequence[Array], x: Array, r: Sequence[Array]
@@ -127,7 +132,7 @@ class Layer:
             return Reverse(lambda x: seeds[rows, ...], lambda x: zeros)
 
         questions = map(question, _batches(call.bound, seeds.shape[0]))
-        value = call.differentiate("reverse", questions, dict, wants_error=False).value
+        value = call.differentiate("reverse", questions, dict).value
         return [value[self.names[i]] for i in wanted]
 
     def _x0(self, inputs: Sequence[Array]) -> Array:
@@ -135,7 +140,7 @@ class Layer:
 
     def _call(self, inputs: Sequence[Array], wanted: Wanted, x0: Array) -> Call:
         wrt = [self.names[i] for i in wanted]
-        bound = Bound(self.problem, self.like_u(inputs), x0, wrt, mode=self._mode)
+        bound = Bound(self.problem, self.like_u(inputs), x0, wrt)
         return Call(bound, self._mode, self._run)
 
     def _derivative_call(self, inputs: Sequence[Array], wanted: Wanted, x: Array) -> Call:
@@ -157,27 +162,29 @@ def no_gradient(what: str) -> InputError:
 
 def _batches(bound: Bound, seeds: int) -> list[slice]:
     entries = sum(math.prod(bound.binding.u[name].shape) for name in bound.binding.wanted)
-    return [slice(rows.start, rows.stop) for rows in bound.objective.batches(seeds, entries)]
+    return [slice(rows.start, rows.stop) for rows in bound.chunks(seeds, entries)]
 
 
-class _Guest(Term):
+class _Guest(OwnTerm):
     """A `from_function` term that computes in its framework, inside a NumPy run."""
 
-    _reads_all_of_u = True
-
     def __init__(self, term: Term, lift: Lift) -> None:
-        self._term, self._lift = term, lift
+        self._term, self._lift, self._functions = term, lift, {}
         self._lifted: dict[tuple[str, tuple[str, ...]], Callable[..., Any]] = {}
 
     def _bind(self, binding: Binding) -> Objective:
         return _GuestObjective(self, binding)
 
     def method(self, name: str, binding: Binding) -> Callable[..., Any]:
-        """A method of the term's linearisation. It is kept, as lifting may compile it."""
+        """A method of the term's objective. It is kept, as lifting may compile it."""
 
         def compute(x: Array, u: Arrays, *seeds: Any) -> Any:
-            objective = self._term._bind(replace(binding, space=Space.of(x), u=u))
-            return getattr(objective.at(x), name)(*seeds)
+            objective: Any = self._term._bind(replace(binding, space=Space.of(x), u=u))
+            return (
+                objective.hessian(x)(*seeds)
+                if name == "hessian"
+                else getattr(objective, name)(x, *seeds)
+            )
 
         key = name, binding.wanted if name.startswith("mixed") else ()
         if key not in self._lifted:
@@ -185,33 +192,11 @@ class _Guest(Term):
         return self._lifted[key]
 
 
-class _GuestObjective(UserObjective):
+class _GuestObjective(OwnObjective):
     def __init__(self, guest: _Guest, binding: Binding) -> None:
         super().__init__(binding)
-        self.guest = guest
+        self._guest = guest
 
-    def at(self, x: Array) -> Linearisation:
-        return _GuestPoint(self, x)
-
-
-class _GuestPoint(Linearisation):
-    objective: _GuestObjective
-
-    def _ask(self, name: str, *seeds: Any) -> Any:
-        binding = self.objective.binding
-        return self.objective.guest.method(name, binding)(self.x, binding.u, *seeds)
-
-    def value(self) -> Array:
-        return self._ask("value")
-
-    def gradient(self) -> Array:
-        return self._ask("gradient")
-
-    def hvp(self, v: Array) -> Array:
-        return self._ask("hvp", v)
-
-    def mixed(self, du: Arrays) -> Array:
-        return self._ask("mixed", du)
-
-    def mixed_transpose(self, v: Array) -> Arrays:
-        return dict(self._ask("mixed_transpose", v))
+    def ask(self, method: str, x: Array, *seeds: Any) -> Any:
+        lifted = partial(self._guest.method(method, self.binding), x, self.binding.u)
+        return lifted if method == "hessian" else lifted(*seeds)

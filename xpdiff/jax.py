@@ -11,13 +11,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from xpdiff._api.call import RunOptions
-from xpdiff._base.arrays import Array, Shape
-from xpdiff._base.errors import XpdiffError
-from xpdiff._base.inputs import is_traced
-from xpdiff._base.optional import require
 from xpdiff._bridge import NO_SECOND_DERIVATIVE, Layer, Wanted, no_gradient
+from xpdiff._core.arrays import Array, Shape
+from xpdiff._core.errors import XpdiffError
+from xpdiff._core.inputs import is_traced
+from xpdiff._core.optional import require
+from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Exact, Inexact
-from xpdiff.terms._term import Term
 
 __all__ = ["argmin"]
 

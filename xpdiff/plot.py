@@ -8,9 +8,9 @@ from weakref import WeakSet
 import numpy as np
 
 from xpdiff._api.results import Iterate
-from xpdiff._base.arrays import Array, to_host
-from xpdiff._base.errors import InputError
-from xpdiff._base.optional import require
+from xpdiff._core.arrays import Array, to_host
+from xpdiff._core.errors import InputError
+from xpdiff._core.optional import require
 from xpdiff._tuning.tune import Tuned
 
 __all__ = ["convergence", "tuning"]

@@ -7,14 +7,13 @@ from typing import Any, NoReturn, Unpack
 import numpy as np
 
 from xpdiff._api.call import RunOptions
-from xpdiff._base.arrays import Array, to_host
-from xpdiff._base.errors import InputTypeError, XpdiffError
-from xpdiff._base.inputs import is_operator, is_tracked
-from xpdiff._base.optional import require
 from xpdiff._bridge import NO_SECOND_DERIVATIVE, Layer, Wanted, no_gradient
+from xpdiff._core.arrays import Array, to_host
+from xpdiff._core.errors import InputTypeError, XpdiffError
+from xpdiff._core.inputs import is_operator, is_tracked
+from xpdiff._core.optional import require
+from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Exact, Inexact
-from xpdiff.terms._callables import Callables
-from xpdiff.terms._term import Term
 
 __all__ = ["argmin"]
 
@@ -85,8 +84,7 @@ class _TorchLayer(Layer):
         x = sum(inputs[len(self.names) :], x)
         results = [f(x, u) for f in self.functions]
         if not self.on_numpy:
-            leaves = (leaf for leaf in self.problem._leaves() if isinstance(leaf, Callables))
-            results += [leaf._functions["grad"](x, u) for leaf in leaves]
+            results += [grad(x, u) for grad in self.gradients]
             operators = (given.array for given in self.data if is_operator(given.array))
             results += [A.matvec(x.new_zeros(A.shape[1])) for A in operators]
         if any(map(is_tracked, results)):

@@ -82,6 +82,26 @@ def lasso(seed: int = 0, rows: int = 1000, cols: int = 20_000, relevant: int = 5
     return _split(rows, A=features, y=targets) | {"u": 4.0 * rows**0.5}
 
 
+def wide(seed: int = 0, rows: int = 100, cols: int = 3000) -> Workload:
+    """Ridge regression on far more features than samples, with scales that span four decades.
+
+    The problem is `LeastSquares(A, y) + Ridge(u)`, and the outer loss `LeastSquares(A_val, y_val)`.
+    """
+    rng = np.random.default_rng(seed)
+    features = rng.standard_normal((_with_validation(rows), cols)) * 10 ** rng.uniform(-2, 2, cols)
+    return _split(rows, A=features, y=rng.standard_normal(len(features))) | {"u": 1.0}
+
+
+def denoise_box(seed: int = 0, side: int = 256) -> Workload:
+    """`denoise` with `Box(*box)` added, which binds where the picture is black."""
+    return denoise(seed, side) | {"box": (0.0, 1.0)}
+
+
+def denoise_sharp(seed: int = 0, side: int = 256) -> Workload:
+    """`denoise` with almost no smoothing."""
+    return denoise(seed, side) | {"eps": 1e-6}
+
+
 def _with_validation(rows: int) -> int:
     return rows + rows // 4
 

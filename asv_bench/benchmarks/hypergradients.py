@@ -9,19 +9,26 @@ from . import _workloads as workloads
 from ._case import _traced_peak
 from ._suite import Timed, sized
 
+# Each x is large enough for CG, so that there are products to count.
 SMOKE_SIZES = {
-    "tall": {"rows": 200, "cols": 10},
+    "tall": {"rows": 600, "cols": 110},
     "sparse": {"rows": 200, "cols": 300, "per_row": 10},
-    "cleaning": {"rows": 200, "cols": 10, "classes": 3},
+    "cleaning": {"rows": 200, "cols": 40, "classes": 3},
     "denoise": {"side": 16},
     "lasso": {"rows": 100, "cols": 200, "relevant": 5},
+}
+# The race does not run the ones added here.
+ALL_SMOKE_SIZES = SMOKE_SIZES | {
+    "wide": {"rows": 20, "cols": 200},
+    "denoise_box": {"side": 16},
+    "denoise_sharp": {"side": 16},
 }
 
 
 @cache
 def load(name: str) -> workloads.Workload:
     """asv repeats `setup` before every call, and new data each time would fill the warm-up."""
-    return getattr(workloads, name)(**sized({}, smoke=SMOKE_SIZES[name]))
+    return getattr(workloads, name)(**sized({}, smoke=ALL_SMOKE_SIZES[name]))
 
 
 def build(name: str, data: workloads.Workload) -> tuple[terms.Term, terms.Term]:
@@ -34,35 +41,42 @@ def build(name: str, data: workloads.Workload) -> tuple[terms.Term, terms.Term]:
         case "cleaning":
             loss = terms.Softmax(data["A"], data["y"], weights=u, classes=range(data["classes"]))
             return loss + terms.Ridge(data["ridge"]), terms.Softmax(data["A_val"], data["y_val"])
-        case "denoise":
+        case "denoise" | "denoise_box" | "denoise_sharp":
             problem = terms.Distance(data["noisy"]) + terms.SmoothTV(u, data["eps"])
+            if "box" in data:
+                problem += terms.Box(*data["box"])
             return problem, terms.Distance(data["clean"])
-        case "lasso":
-            problem = terms.LeastSquares(data["A"], data["y"]) + terms.L1(u)
+        case "lasso" | "wide":
+            penalty = terms.L1(u) if name == "lasso" else terms.Ridge(u)
+            problem = terms.LeastSquares(data["A"], data["y"]) + penalty
             return problem, terms.LeastSquares(data["A_val"], data["y_val"])
         case _:
-            raise ValueError(f"The workload must be one of {tuple(SMOKE_SIZES)}, not {name!r}.")
+            raise ValueError(f"The workload must be one of {tuple(ALL_SMOKE_SIZES)}, not {name!r}.")
+
+
+def reach(name: str, data: workloads.Workload) -> xd.Derivative:
+    problem, outer = build(name, data)
+    result = xd.hypergradient(problem, data["u"], outer, rtol=1e-6)
+    # A run that gave up early must not pass for a fast one.
+    if result.status != "converged":
+        raise RuntimeError(f"The run missed its accuracy: {result.status}.")
+    return result
 
 
 class Hypergradient(Timed):
     """From arrays in memory, set-up included, to a relative error of 1e-6."""
 
     param_names = ("workload",)
-    params = (tuple(SMOKE_SIZES),)
+    params = (tuple(ALL_SMOKE_SIZES),)
     timeout = 180
-    # Compiled kernels switch on only once a process has spent some time on large products.
+    # A first call loads the compiled kernels, and older commits do so only after several.
     warmup_time = sized(3, smoke=0)
 
     def setup(self, name: str) -> None:
         self.data = load(name)
 
     def reach(self, name: str) -> xd.Derivative:
-        problem, outer = build(name, self.data)
-        result = xd.hypergradient(problem, self.data["u"], outer, rtol=1e-6)
-        # A run that gave up early must not pass for a fast one.
-        if result.status != "converged":
-            raise RuntimeError(f"The run missed its accuracy: {result.status}.")
-        return result
+        return reach(name, self.data)
 
     def time_hypergradient(self, name: str) -> None:
         self.reach(name)

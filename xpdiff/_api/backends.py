@@ -8,10 +8,10 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from xpdiff._base.arrays import Array, to_host
-from xpdiff._base.errors import InputError, InputTypeError, MissingExtraError, XpdiffError
-from xpdiff._base.inputs import Input, in_native_order, is_operator, is_sparse
-from xpdiff._base.optional import require
+from xpdiff._core.arrays import Array, to_host
+from xpdiff._core.errors import InputError, InputTypeError, MissingExtraError, XpdiffError
+from xpdiff._core.inputs import Input, in_native_order, is_operator, is_sparse
+from xpdiff._core.optional import require
 from xpdiff.terms import Term
 
 

@@ -1,18 +1,16 @@
 """Brings a problem, u and x0 together: every check that needs more than one of them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from xpdiff._base.arrays import Array, Arrays, Shape, Space
-from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.inputs import Input, common_space, is_operator, take_array
-from xpdiff._base.objective import Objective
-from xpdiff._sweeps.job import Exact
-from xpdiff.terms._labels import merge_classes
-from xpdiff.terms._param import Param
-from xpdiff.terms._term import Binding, Term
+from xpdiff._core.arrays import Array, Arrays, Shape, Space
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.inputs import Input, common_space, is_operator, take_array
+from xpdiff._problem.equation import Equation
+from xpdiff._problem.param import Param, merge_classes
+from xpdiff._problem.term import Binding, Term
 
 _BARE_NAME = "u"
 
@@ -20,10 +18,10 @@ _BARE_NAME = "u"
 class Bound:
     """A problem at one u, with the start of its solve.
 
+    If the call `may_outlive` its return, it holds copies of u, of the seeds, and of light data.
+
     Attributes:
         outer: The outer loss at that u, if there is one.
-        is_private: Whether it holds copies of the arrays, so that a result may keep it. They are
-            made if the call `may_outlive` its return, and they are small.
     """
 
     def __init__(
@@ -33,7 +31,6 @@ class Bound:
         x0: Any = None,
         wrt: str | Iterable[str] | None = None,
         outer: Term | None = None,
-        mode: object = None,
         *,
         may_outlive: bool = False,
     ) -> None:
@@ -48,21 +45,20 @@ class Bound:
         with space.active():
             arrays = {name: space.asarray(value.array) for name, value in values.items()}
             binding = agree_on(problem, space, arrays, bare, start)
-            self.is_private = may_outlive and _are_light(constants, binding.shape)
-            if self.is_private:
-                problem, outer = problem._map(Input.copy), outer and outer._map(Input.copy)
+            self._may_outlive = may_outlive
+            if may_outlive:
                 arrays = {name: space.xp.asarray(a, copy=True) for name, a in arrays.items()}
+            if may_outlive and _are_light(constants, binding.shape):
+                problem, outer = problem._map(Input.copy), outer and outer._map(Input.copy)
             self.problem = problem
-            self.binding = replace(
-                binding, u=arrays, wanted=wanted, repeatable=isinstance(mode, Exact)
-            )
+            self.binding = replace(binding, u=arrays, wanted=wanted)
             self.x0 = space.zeros(binding.shape)
             if start:
                 self.x0 = self.x0 + space.asarray(start.array)
             self.objective = problem._bind(self.binding)
             self.outer = self.bind_loss(outer) if outer else None
 
-    def bind_loss(self, loss: Term) -> Objective:
+    def bind_loss(self, loss: Term) -> Equation:
         """Bind a loss on the solution, with the problem's class coding and intercept."""
         if not self.binding.intercept and any(leaf._intercept for leaf in loss._leaves()):
             raise InputError("The outer loss has intercept=True, but the problem has no intercept.")
@@ -86,7 +82,7 @@ class Bound:
         if taken.shape != shape:
             raise InputError(f"{name} has shape {taken.shape}, but {shape} is needed.")
         with self.space.active():
-            return self.space.asarray((taken.copy() if self.is_private else taken).array)
+            return self.space.asarray((taken.copy() if self._may_outlive else taken).array)
 
     def take_du(self, du: Any) -> Arrays:
         """The wanted parts of a tangent, each as a batch of one."""
@@ -103,6 +99,10 @@ class Bound:
             for name in self.binding.wanted
         }
 
+    def chunks(self, seeds: int, entries: int) -> Iterator[range]:
+        """Split seeds, each with a result of so many entries, into chunks that fit in memory."""
+        return self.space.chunks(seeds, max(self.objective.width, entries))
+
     def like_u(self, parts: Arrays) -> Any:
         return next(iter(parts.values())) if self.binding.bare else parts
 
@@ -110,7 +110,7 @@ class Bound:
 def _are_light(constants: list[Input], shape: Shape) -> bool:
     """Whether the data is small, or of the order of a result's own size."""
     stored = (each.entries for each in constants if not is_operator(each.array))
-    return sum(math.prod(a.shape) for a in stored) <= 2**15 + 16 * math.prod(shape)
+    return sum(math.prod(a.shape) for a in stored) <= 2**17 + 16 * math.prod(shape)
 
 
 def check_term(name: str, value: object) -> None:

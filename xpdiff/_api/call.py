@@ -9,22 +9,23 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypedDict
 
+from xpdiff._accuracy.task import DEFECT_MESSAGES, Status, size
 from xpdiff._api.binding import Bound
 from xpdiff._api.check import refuse_asymmetry
 from xpdiff._api.identity import Identity
-from xpdiff._api.late_error import late_error, settle
+from xpdiff._api.late_error import late_error
 from xpdiff._api.results import Derivative, Iterate, Solution
 from xpdiff._api.watch import Watcher
-from xpdiff._base.arrays import Arrays, keep_freed_memory
-from xpdiff._base.errors import ConvergenceWarning, InputError, InputTypeError
-from xpdiff._base.inputs import check_count, take_number
+from xpdiff._core.arrays import Arrays
+from xpdiff._core.errors import ConvergenceWarning, InputError, InputTypeError
+from xpdiff._core.inputs import check_count, take_number
+from xpdiff._iteration.first_order import FirstOrder
+from xpdiff._iteration.solver import Solver
+from xpdiff._linalg.factors import Defect
+from xpdiff._problem.questions import Question
 from xpdiff._sweeps.drive import drive
-from xpdiff._sweeps.job import Exact, Inexact, Job, Outcome, Status, check_solver, size
-from xpdiff._sweeps.questions import Question
+from xpdiff._sweeps.job import Exact, Inexact, Job, Outcome, check_solver
 from xpdiff.solvers import CG, Direct, Nesterov, NewtonCG
-from xpdiff.solvers._first_order import FirstOrder
-from xpdiff.solvers._linear_systems import DEFECT_MESSAGES
-from xpdiff.solvers._solver import Solver
 
 _ADVICE: dict[Status, str] = {
     "budget spent": (
@@ -35,7 +36,7 @@ _ADVICE: dict[Status, str] = {
         "or improve the conditioning with a larger penalty. A kink in a smooth term does this too."
     ),
     "cycling": ("The iterates cycle. Shorten the step or lower the momentum, or leave both out."),
-    "singular Hessian": DEFECT_MESSAGES["singular"],
+    "singular Hessian": DEFECT_MESSAGES[Defect.SINGULAR],
     "kink": (
         "u is at a kink of the solution, where the derivative does not exist. The result is "
         "one-sided: it holds the undecided coordinates at zero or at their bounds. Move u a little "
@@ -59,8 +60,6 @@ class Call:
         mode = Inexact() if mode is None else mode
         check_options(mode, run)
         self.bound, self.run = bound, run
-        if bound.objective.width > 10_000:
-            keep_freed_memory()
         solver = run.get("solver") or _default_solver(bound, mode, run)
         if bound.objective.prox:
             _check_proximal(solver, mode, run)
@@ -73,8 +72,8 @@ class Call:
         self.job = Job(
             bound.objective,
             bound.x0,
-            solver,
             math.sqrt(bound.space.eps) if rtol is None else take_number("rtol", rtol, high=1.0),
+            solver=solver,
             mode=mode,
             steps=run.get("steps"),
             max_steps=run.get("max_steps"),
@@ -93,8 +92,6 @@ class Call:
         questions: Iterable[Question],
         present: Callable[[Arrays], Any],
         loss: Callable[[Any], float] | None = None,
-        *,
-        wants_error: bool = True,
     ) -> Derivative:
         """Answer each batch of seeds, and join the answers along the batch axis."""
         self.check_callables(direction)
@@ -115,9 +112,6 @@ class Call:
             if direction == "reverse":
                 refuse_asymmetry(self.bound, first, 1e-4 if job.steps else job.rtol)
             error = late_error(jobs, outcomes)
-            # Large data is neither copied nor kept, so it must be read now.
-            if wants_error and not self.bound.is_private:
-                error = settle(error)
         steps = max(outcome.derivative.steps for outcome in outcomes)
         return Derivative(*result, steps, status, first.derivative.solver, outer_loss, error)
 
@@ -145,9 +139,7 @@ class Call:
 
     def _solution(self, outcome: Outcome) -> Solution:
         x, leg = self.bound.space.asarray(outcome.point.x), outcome.solve
-        return Solution(
-            x, leg.steps, self.job.objective.residual(outcome.point), leg.status, leg.solver
-        )
+        return Solution(x, leg.steps, outcome.point.optimality, leg.status, leg.solver)
 
     def _warn(self, outcomes: list[Outcome]) -> Status:
         """Warn of the first failure, and return the status of the whole."""

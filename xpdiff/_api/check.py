@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from xpdiff._api.binding import Bound
-from xpdiff._base.arrays import Array, Arrays
-from xpdiff._base.errors import InputError
-from xpdiff._base.objective import Linearisation
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.errors import InputError
+from xpdiff._problem.equation import Linearisation
+from xpdiff._problem.own import OwnTerm
+from xpdiff._problem.term import Binding
 from xpdiff._sweeps.job import Outcome
 from xpdiff.terms import Term
-from xpdiff.terms._callables import Callables
-from xpdiff.terms._term import Binding
 
 # A quantity as a function of the distance along a direction.
 Path = Callable[[float], Array]
@@ -35,15 +35,15 @@ def check_problem(problem: Term, u: Any = None, x0: Any = None) -> None:
 
 def refuse_asymmetry(bound: Bound, outcome: Outcome, rtol: float) -> None:
     """Reverse mode takes H for its own transpose, which a hand-written `hvp` need not be."""
-    leaves = [leaf for leaf in bound.problem._leaves() if isinstance(leaf, Callables)]
-    if not leaves:
+    own = (leaf._functions for leaf in bound.problem._leaves() if isinstance(leaf, OwnTerm))
+    if not any("hvp" in functions for functions in own):
         return
     space, point, best = bound.space, outcome.point, outcome.best
     v, w = (space.noise((1, *bound.objective.shape), seed) for seed in (0, 1))
     if best and best.w is not None and best.w.shape[1:] == v.shape[1:] and space.norm(best.w):
         # The adjoint leans along the weak directions, where an asymmetry does the most harm.
         w = space.xp.sum(best.w, axis=0, keepdims=True)
-    pushed, pulled = point.hvp(w), point.hvp(v)
+    pushed, pulled = point.jacobian.apply(w), point.jacobian.apply(v)
     gap = abs(space.dot(v, pushed) - space.dot(w, pulled))
     round_off = 100 * space.eps * space.norm(w) * space.norm(pulled)
     if gap > rtol * space.norm(pushed) + round_off:
@@ -79,11 +79,11 @@ class _Checks:
     def _near(self, x0: Array) -> Linearisation:
         """A generic point: at a special one such as zero, a wrong derivative can look right."""
         start, direction = self.objective.at(x0), self._direction(x0)
-        if not math.isfinite(size := self.space.norm(start.grad)):
+        if not math.isfinite(size := self.space.norm(start.residual)):
             raise InputError(f"`grad` of {self.term!r} is not finite at x0.")
         for reach in (0.2, 1e-2, 1e-4, 1e-6):
             point = self.objective.at(x0 + reach * direction)
-            if self.space.norm(point.grad) < 1e3 * (size or math.inf):
+            if self.space.norm(point.residual) < 1e3 * (size or math.inf):
                 return point
         return start
 
@@ -95,17 +95,17 @@ class _Checks:
 
         grad_gap = hvp_gap = 0.0
         if self._has("value"):
-            grad_gap = self._gap_of_sum(point.grad * v, lambda t: moved(t).value())
+            grad_gap = self._gap_of_sum(point.residual * v, lambda t: moved(t).value())
         if self._has("hvp"):
-            product = point.hvp(v[None, ...])[0, ...]
-            hvp_gap = self._gap(product, lambda t: moved(t).gradient())
+            product = point.jacobian.apply(v[None, ...])[0, ...]
+            hvp_gap = self._gap(product, lambda t: moved(t).residual)
         # A wrong gradient disagrees with both of its neighbours.
         suspect = "`grad`" if hvp_gap > self.tolerance else "`grad` or `value`"
         self._expect(grad_gap, suspect, "`grad` differs from finite differences of `value`")
         if self._has("hvp"):
             suspect = "`hvp`" if self._has("value") else "`grad` or `hvp`"
             self._expect(hvp_gap, suspect, "`hvp` differs from finite differences of `grad`")
-            gap = self._adjoint_gap(product * w, point.hvp(w[None, ...]) * v)
+            gap = self._adjoint_gap(product * w, point.jacobian.apply(w[None, ...]) * v)
             self._expect(gap, "`grad` or `hvp`", "`hvp` is not symmetric, as a Hessian must be")
 
     def _check_along_u(self, name: str, move: Array) -> None:
@@ -124,14 +124,14 @@ class _Checks:
         if self._has("mixed"):
             du = {key: (move if key == name else 0 * u[key])[None, ...] for key in u}
             pushed = point.mixed(du)[0, ...]
-            gap = self._gap(pushed, lambda t: moved(t).gradient())
+            gap = self._gap(pushed, lambda t: moved(t).residual)
             self._expect(gap, "`mixed`", f"{differs} `grad`")
         if self._has("mixed_transpose"):
             pulled = times_move(point.mixed_transpose(w[None, ...]))
             if self._has("mixed"):
                 gap, fault = self._adjoint_gap(pushed * w, pulled), f"it is no adjoint{along}"
             else:
-                gap = self._gap_of_sum(pulled, lambda t: self.space.xp.sum(moved(t).grad * w))
+                gap = self._gap_of_sum(pulled, lambda t: self.space.xp.sum(moved(t).residual * w))
                 fault = f"{differs} `grad`"
             self._expect(gap, "`mixed_transpose`", fault)
         if self._has("value", "grad_u"):

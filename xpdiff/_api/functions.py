@@ -7,10 +7,10 @@ from xpdiff._api.binding import Bound, check_term
 from xpdiff._api.call import Call, RunOptions
 from xpdiff._api.results import Derivative, Solution
 from xpdiff._api.seeds import JacobianSeeds, OuterLoss, zeros_like_u
-from xpdiff._base.arrays import Arrays
-from xpdiff._base.errors import InputError
+from xpdiff._core.arrays import Arrays
+from xpdiff._core.errors import InputError
+from xpdiff._problem.questions import Forward, Reverse
 from xpdiff._sweeps.job import Exact, Inexact
-from xpdiff._sweeps.questions import Forward, Reverse
 from xpdiff.terms import Term
 
 Mode = Exact | Inexact | None
@@ -151,7 +151,7 @@ def _bind(
 ) -> Bound:
     # After a fixed number of steps, `error` waits until it is read.
     is_fixed = run.get("steps") is not None or getattr(mode, "steps", None) is not None
-    return Bound(problem, u, run.get("x0"), wrt, outer, mode, may_outlive=is_fixed)
+    return Bound(problem, u, run.get("x0"), wrt, outer, may_outlive=is_fixed)
 
 
 def _unbatch(bound: Bound, value: Arrays) -> Any:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from xpdiff._api.binding import Bound
-from xpdiff._base.arrays import Array, to_host
-from xpdiff._base.described import OPAQUE, Describable, Described
-from xpdiff._base.inputs import Input, is_operator, is_sparse
-from xpdiff.terms._param import Param
-from xpdiff.terms._term import Combination, Term
+from xpdiff._core.arrays import Array, to_host
+from xpdiff._core.described import OPAQUE, Describable, Described
+from xpdiff._core.inputs import Input, is_operator, is_sparse
+from xpdiff._problem.param import Param
+from xpdiff._problem.term import Combination, Term
 
 __all__ = ["Described", "Identity", "agree", "digest", "probe"]
 
@@ -175,7 +175,7 @@ def probe(bound: Bound, loss: Term | None = None) -> list[float]:
             for leaf in leaves:
                 objective = leaf._bind(replace(binding, u=u))
                 x = near(bound.x0, reach, seed)
-                found += measure(lambda: objective.at(x).gradient())  # noqa: B023
+                found += measure(lambda: objective.at(x).residual)  # noqa: B023
                 if "value" not in objective.missing:
                     found += measure(lambda: objective.at(x).value())  # noqa: B023
     return found

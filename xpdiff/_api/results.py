@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from xpdiff._base.arrays import Array
-from xpdiff._sweeps.job import Status
-from xpdiff.solvers._solver import Solver
+from xpdiff._accuracy.task import Status
+from xpdiff._core.arrays import Array
+from xpdiff._iteration.solver import Solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +53,7 @@ class Derivative:
     def error(self) -> float:
         """An estimate of the distance from `value` to the true derivative, as an absolute norm.
 
-        After a fixed number of steps, it costs a Newton solve: at the first use if the data is
-        small, and within the call if not.
+        After a fixed number of steps, the first use computes it, at the cost of an accurate solve.
         """
         error = self._error() if callable(self._error) else self._error
         object.__setattr__(self, "_error", error)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from xpdiff._api.binding import Bound
-from xpdiff._base.arrays import Array, Arrays, add_by_name
-from xpdiff._base.objective import Linearisation
-from xpdiff._sweeps.questions import Forward, Reverse
+from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._problem.equation import Linearisation
+from xpdiff._problem.questions import Forward, Reverse
 
 
 class OuterLoss:
@@ -31,7 +31,7 @@ class OuterLoss:
         return float(self._at(x).value())
 
     def _cotangent(self, x: Array) -> Array:
-        return self._at(x).grad[None, ...]
+        return self._at(x).residual[None, ...]
 
     def _offset(self, x: Array) -> Arrays:
         return add_by_name(self._zeros, self._at(x).grad_u() if self._objective.varies else {})
@@ -56,7 +56,7 @@ class JacobianSeeds:
         return self._count <= objective.size
 
     def _identity(self, size: int) -> Iterator[Array]:
-        batches = [range(size)] if self._whole else self._bound.objective.batches(size, self._count)
+        batches = [range(size)] if self._whole else self._bound.chunks(size, self._count)
         return (self._bound.space.eye(size, rows) for rows in batches)
 
     def forward(self) -> Iterator[Forward]:

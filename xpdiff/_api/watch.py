@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from xpdiff._api.results import Iterate
-from xpdiff._base.arrays import Array, Arrays
-from xpdiff._base.optional import require
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.optional import require
 
 
 class Watcher:

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 import xpdiff as xd
-from xpdiff._base.errors import InputError
-from xpdiff._base.files import read_hdf5, write_atomically, write_hdf5
-from xpdiff._base.optional import require
+from xpdiff._core.errors import InputError
+from xpdiff._core.optional import require
+from xpdiff._store.files import read_hdf5, write_atomically, write_hdf5
 
 BACKENDS = ("numpy", "cupy", "torch", "jax")
 FORMAT, FORMAT_VERSION = "xpdiff result", 1

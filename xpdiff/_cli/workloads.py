@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xpdiff import Param, terms
-from xpdiff._base.optional import require
+from xpdiff._core.optional import require
 
 Data = dict[str, Any]
 

@@ -7,16 +7,15 @@ A small residual or a short step says little about the error. So once x has near
 import math
 from dataclasses import replace
 
-from xpdiff._base.arrays import Array, Arrays
-from xpdiff._base.objective import Linearisation
-from xpdiff._sweeps.job import Inexact, Job, Leg, Outcome, Status, distance, size
-from xpdiff._sweeps.on_face import solve_to_rtol
-from xpdiff._sweeps.refine import Verdict
+from xpdiff._accuracy.on_face import solve_to_rtol
+from xpdiff._accuracy.task import Status, Verdict, distance, size
+from xpdiff._core import policy
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._iteration.first_order import Rule
+from xpdiff._iteration.supervisor import refuse_unstable
+from xpdiff._problem.equation import Linearisation
+from xpdiff._sweeps.job import Inexact, Job, Leg, Outcome
 from xpdiff._sweeps.sweeps import Descent, ExactForward, ExactReverse, InexactSweep, Run
-from xpdiff.solvers._first_order import Rule
-from xpdiff.solvers._supervisor import refuse_unstable
-
-_MOST_STEPS = 100_000
 
 
 def reference_for(job: Job, x: Array, rtol: float, *, frozen: bool = False) -> Verdict:
@@ -35,10 +34,10 @@ class _Progress:
     """Says when to look at a run, and whether it has stopped gaining."""
 
     def __init__(self, job: Job, rule: Rule | None) -> None:
-        self._most = job.max_steps or _MOST_STEPS
+        self._most = job.max_steps or policy.MOST_FIRST_ORDER_STEPS
         self._stride = 8 if rule else 1
         # Momentum makes the error swing, over about 1 / (1 − β) steps.
-        self._patience = 20 + 20 / (1 - rule.momentum) if rule else 10
+        self._patience = policy.PATIENCE * (1 + 1 / (1 - rule.momentum) if rule else 0.5)
         self._least: dict[str, float] = {}
         self._steps = self._gained_at = 0
 
@@ -67,7 +66,7 @@ class _Target:
     """A reference, and how close to it a value must come."""
 
     def __init__(self, job: Job, reference: Verdict) -> None:
-        self._space, self._rtol, self.reference = job.objective.space, job.rtol, reference
+        self._space, self._rtol, self.reference = job.equation.space, job.rtol, reference
         self.goal = job.rtol * size(self._space, reference.best.value)
         self.is_zero = reference.zero_within is not None
 
@@ -95,10 +94,10 @@ class _Target:
 
 def chase(run: Run) -> Outcome:
     """Advance `run` until what its job asks for is within `rtol`."""
-    job, space = run.job, run.job.objective.space
+    job, space = run.job, run.job.equation.space
     progress = _Progress(job, run.rule if isinstance(run, Descent) else None)
     _settle(run, progress)
-    target = _Target(job, reference_for(job, run.point.x, job.rtol / 20))
+    target = _Target(job, reference_for(job, run.point.x, job.rtol / policy.REFERENCE_GAIN))
     best = target.reference.best.point
     if isinstance(run, Descent):
         run.supervisor.review(best)
@@ -159,12 +158,12 @@ def _advance(run: Run, progress: _Progress) -> None:
 
 def _settle(run: Run, progress: _Progress) -> None:
     """Advance until x barely moves, so that Newton's method from there finds the same x*."""
-    job, space = run.job, run.job.objective.space
+    job, space = run.job, run.job.equation.space
     while True:
         previous = run.point.x
         _advance(run, progress)
         scale = max(space.norm(run.point.x), space.norm(job.x0))
-        if progress.is_over or space.norm(run.point.x - previous) <= 1e-3 * scale:
+        if progress.is_over or space.norm(run.point.x - previous) <= policy.SETTLED_MOVE * scale:
             return
 
 
@@ -174,7 +173,9 @@ def _preview(run: Run) -> Arrays:
         return run.derivative()
     if run.job.question is None:
         return {"x": run.point.x}
-    return reference_for(run.job, run.point.x, run.job.rtol / 20, frozen=True).best.value
+    return reference_for(
+        run.job, run.point.x, run.job.rtol / policy.REFERENCE_GAIN, frozen=True
+    ).best.value
 
 
 def _diagnose(run: Descent, best: Linearisation, status: Status) -> Status:

@@ -6,18 +6,18 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
-from xpdiff._base.errors import SolveError
+from xpdiff._accuracy.on_face import solve_to_rtol
+from xpdiff._accuracy.task import Verdict, non_finite_message, size
+from xpdiff._core import policy
+from xpdiff._core.errors import SolveError
+from xpdiff._iteration.first_order import FirstOrder
+from xpdiff._iteration.supervisor import Restart, Supervisor
+from xpdiff._linalg.inverse import Method
+from xpdiff._problem.questions import Forward, Reverse
 from xpdiff._sweeps.chase import chase, chase_derivative, reference_for, start_inexact
-from xpdiff._sweeps.job import Exact, Inexact, Job, Leg, Outcome, size
-from xpdiff._sweeps.on_face import solve_to_rtol
-from xpdiff._sweeps.questions import Forward, Reverse
-from xpdiff._sweeps.refine import Verdict
+from xpdiff._sweeps.job import Exact, Inexact, Job, Leg, Outcome
 from xpdiff._sweeps.sweeps import AdaptiveRun, Descent, ExactForward, ExactReverse, Run
 from xpdiff.solvers import CG, Direct, NewtonCG
-from xpdiff.solvers._first_order import FirstOrder
-from xpdiff.solvers._inverse import Method
-from xpdiff.solvers._newton import non_finite_message
-from xpdiff.solvers._supervisor import Restart, Supervisor
 from xpdiff.tapes import Memory
 
 
@@ -33,8 +33,8 @@ def drive(job: Job) -> Outcome:
         outcome = replace(outcome, solve=Leg(job.solver, 0, "fixed steps"), error=None)
     else:
         outcome = _with_run(job, chase if job.steps is None else _run_fixed)
-    space = job.objective.space
-    if not math.isfinite(size(space, outcome.value) + job.objective.residual(outcome.point)):
+    space = job.equation.space
+    if not math.isfinite(size(space, outcome.value) + outcome.point.optimality):
         raise SolveError(non_finite_message(at_start=not outcome.solve.steps))
     return outcome
 
@@ -69,7 +69,7 @@ def _with_run(job: Job, finish: Callable[[Run], Outcome]) -> Outcome:
     if not isinstance(job.solver, FirstOrder):
         return finish(AdaptiveRun(job))
     question, mode = job.question, job.mode
-    start = job.objective.at(job.x0)
+    start = job.equation.at(job.x0)
     with ExitStack() as stack:
         begin: Callable[[Supervisor], Run] = partial(Descent, job)
         stored = None
@@ -79,7 +79,7 @@ def _with_run(job: Job, finish: Callable[[Run], Outcome]) -> Outcome:
             begin = partial(ExactReverse, job, question=question, recording=recording)
         elif isinstance(mode, Exact) and isinstance(question, Forward):
             begin = partial(ExactForward, job, question=question)
-        supervisor = Supervisor(job.solver, start, stored)
+        supervisor = Supervisor(job.solver, start, isinstance(mode, Exact), stored)
         while True:
             with suppress(Restart):
                 return finish(begin(supervisor))
@@ -97,7 +97,7 @@ def _run_fixed(run: Run) -> Outcome:
     if isinstance(run, ExactForward | ExactReverse):
         return Outcome(run.point, leg, leg, run.derivative(), None)
     if _runs_to_rtol(job):
-        local = reference_for(job, run.point.x, job.rtol / 20, frozen=True)
+        local = reference_for(job, run.point.x, job.rtol / policy.REFERENCE_GAIN, frozen=True)
         value, derivative_leg, _ = chase_derivative(job, run, local)
         return Outcome(run.point, leg, derivative_leg, value, None)
     return _inexact_steps(job, run, leg)

@@ -1,26 +1,15 @@
 """What a driver is given, and what it returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any
 
-from xpdiff._base.arrays import Array, Arrays, Space
-from xpdiff._base.errors import InputTypeError
-from xpdiff._base.inputs import check_count
-from xpdiff._base.objective import Linearisation, Objective
-from xpdiff._sweeps.questions import Question
-from xpdiff.solvers._solver import Solver
-from xpdiff.tapes._tape import Tape
-
-Status: TypeAlias = Literal[
-    "converged",
-    "fixed steps",
-    "budget spent",
-    "precision stall",
-    "cycling",
-    "singular Hessian",
-    "kink",
-]
+from xpdiff._accuracy.task import Guess, Status, Task
+from xpdiff._core.arrays import Arrays
+from xpdiff._core.errors import InputTypeError
+from xpdiff._core.inputs import check_count
+from xpdiff._iteration.solver import Solver
+from xpdiff._problem.equation import Linearisation
+from xpdiff._store.tape import Tape
 
 
 @dataclass(frozen=True)
@@ -65,43 +54,14 @@ def check_solver(solver: object) -> None:
         )
 
 
-class Watch(Protocol):
-    """Sees the iterates. A derivative comes as a function, as reading one may cost a product."""
+@dataclass(frozen=True, kw_only=True)
+class Job(Task):
+    """A task, with the solver and the mode that the user chose for it."""
 
-    def solve(self, step: int, x: Array) -> None: ...
-
-    def derivative(self, step: int, read: Callable[[], Arrays]) -> None: ...
-
-
-@dataclass(frozen=True)
-class Job:
-    """One solve, and the derivative that `question` asks for, if any.
-
-    `w0` warm-starts the default method's linear system.
-    """
-
-    objective: Objective
-    x0: Array
     solver: Solver
-    rtol: float
-    question: Question | None = None
     mode: Exact | Inexact = field(default_factory=Inexact)
     steps: int | None = None
-    max_steps: int | None = None
-    w0: Array = None
-    watch: Watch | None = None
     identity: Any = None
-
-
-@dataclass(frozen=True)
-class Guess:
-    """An x and the derivative there. If none is asked for, `value` holds x."""
-
-    point: Linearisation
-    w: Array
-    value: Arrays
-    steps: int
-    linear_steps: int
 
 
 @dataclass(frozen=True)
@@ -126,11 +86,3 @@ class Outcome:
     value: Arrays
     error: float | None
     best: Guess | None = None
-
-
-def size(space: Space, value: Arrays) -> float:
-    return space.norm(*value.values())
-
-
-def distance(space: Space, a: Arrays, b: Arrays) -> float:
-    return space.norm(*(a[name] - b[name] for name in a))

@@ -6,16 +6,17 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 
-from xpdiff._base.arrays import Array, Arrays, add_by_name
-from xpdiff._base.errors import SolveError
-from xpdiff._base.objective import Linearisation
-from xpdiff._base.proximal import Shrinkage
+from xpdiff._core import policy
+from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._core.errors import SolveError
+from xpdiff._iteration.first_order import Rule
+from xpdiff._iteration.solver import LinearMethod
+from xpdiff._iteration.supervisor import Supervisor, refuse_unstable
+from xpdiff._problem.equation import Linearisation
+from xpdiff._problem.proximal import Shrinkage
+from xpdiff._problem.questions import Forward, Question, Reverse
+from xpdiff._store.tape import Recording, Trajectory
 from xpdiff._sweeps.job import Job
-from xpdiff._sweeps.questions import Forward, Question, Reverse
-from xpdiff.solvers._first_order import Rule
-from xpdiff.solvers._solver import LinearMethod
-from xpdiff.solvers._supervisor import SUSPECT_GROWTH, Supervisor, refuse_unstable
-from xpdiff.tapes._tape import Recording, Trajectory
 
 
 class Run(ABC):
@@ -28,7 +29,7 @@ class Run(ABC):
 
     def __init__(self, job: Job) -> None:
         self.job, self.solver, self.steps = job, job.solver, 0
-        self.point = job.objective.at(job.x0)
+        self.point = job.equation.at(job.x0)
         self.residual = math.inf
         if job.watch:
             job.watch.solve(0, job.x0)
@@ -46,8 +47,8 @@ class AdaptiveRun(Run):
     """A solver that reads values back to choose each step, and so has no exact derivative."""
 
     def __init__(self, job: Job) -> None:
-        self._stepper = job.solver._stepper(job.objective, job.x0)
         super().__init__(job)
+        self._stepper = job.solver._stepper(self.point)
 
     def advance(self, steps: int) -> None:
         for step in range(self.steps + 1, steps + 1):
@@ -55,7 +56,7 @@ class AdaptiveRun(Run):
             if self.job.watch:
                 self.job.watch.solve(step, self._stepper.point.x)
         self.steps, self.point = steps, self._stepper.point
-        self.residual = self.job.objective.residual(self.point)
+        self.residual = self.point.optimality
 
     def linear(self) -> LinearMethod:
         return self._stepper.linear()
@@ -70,21 +71,21 @@ class Descent(Run):
         self.state = self.rule.start(job.x0)
 
     def advance(self, steps: int) -> None:
-        objective = self.job.objective
+        equation = self.job.equation
         self._sweep(range(self.steps + 1, steps + 1))
-        self.steps, self.point = steps, objective.at(self.state[0])
-        self.residual = objective.residual(self.point)
+        self.steps, self.point = steps, equation.at(self.state[0])
+        self.residual = self.point.optimality
         self.supervisor.check(self.state, steps, self.point, self.residual)
 
     def _sweep(self, steps: range) -> None:
-        rule, objective, watch = self.rule, self.job.objective, self.job.watch
+        rule, equation, watch = self.rule, self.job.equation, self.job.watch
         for step in steps:
-            self.state = rule.iterate(objective, self.state)
+            self.state = rule.iterate(equation, self.state)
             if watch:
                 watch.solve(step, self.state[0])
 
     def linear(self) -> LinearMethod:
-        return self.supervisor.solver._linear_with(self.point, self.rule.precondition)
+        return self.supervisor.solver._linear_with(self.rule.precondition)
 
 
 class ExactForward(Descent):
@@ -93,20 +94,19 @@ class ExactForward(Descent):
     def __init__(self, job: Job, supervisor: Supervisor, question: Forward) -> None:
         super().__init__(job, supervisor)
         self._question = question
-        seeds = next(iter(question.du.values())).shape[0]
-        self._tangent = self.rule.start(job.objective.space.zeros((seeds, *job.objective.shape)))
+        self._tangent = self.rule.start(question.zeros(self.point))
         if job.watch:
             job.watch.derivative(0, self._read)
 
     def _sweep(self, steps: range) -> None:
-        rule, objective, watch = self.rule, self.job.objective, self.job.watch
+        rule, equation, watch = self.rule, self.job.equation, self.job.watch
         for step in steps:
-            point = objective.at(rule.probe(self.state))
-            moved = point.hvp(rule.probe(self._tangent)) + self._question.rhs(point)
-            self.state = rule.advance(self.state, rule.descent(point.gradient()))
+            point = equation.at(rule.probe(self.state))
+            moved = point.jacobian.apply(rule.probe(self._tangent)) + self._question.rhs(point)
+            self.state = rule.advance(self.state, rule.descent(point.residual))
             self._tangent = rule.advance(self._tangent, rule.descent(moved))
-            if objective.prox:
-                shrinkage = objective.prox.at(self.state[0], rule.step)
+            if equation.prox:
+                shrinkage = equation.prox.at(self.state[0], rule.step)
                 tangent = _push(shrinkage, self._question, self._tangent[0])
                 self.state = (shrinkage.x, *self.state[1:])
                 self._tangent = (tangent, *self._tangent[1:])
@@ -131,34 +131,33 @@ class ExactReverse(Descent):
     ) -> None:
         super().__init__(job, supervisor)
         self._question, self._recording = question, recording
-        step = partial(self.rule.iterate, job.objective)
+        step = partial(self.rule.iterate, job.equation)
         observe = job.watch.solve if job.watch else lambda step, x: None
-        recording.begin(
-            Trajectory(
-                job.objective.space, self.state, step, observe, supervisor.settings, job.steps
-            )
-        )
+        # An automatic preconditioner is built anew, partly in single precision.
+        slack = policy.PRECONDITIONER_SLACK * isinstance(supervisor.solver.preconditioner, str)
+        space, settings = job.equation.space, supervisor.settings
+        recording.begin(Trajectory(space, self.state, step, observe, settings, job.steps, slack))
 
     def _sweep(self, steps: range) -> None:
         self.state = self._recording.advance(steps.stop - 1)
 
     def derivative(self) -> Arrays:
-        rule, objective, watch = self.rule, self.job.objective, self.job.watch
+        rule, equation, watch = self.rule, self.job.equation, self.job.watch
         r, u_bar = self._question.rhs(self.point), self._question.offset(self.point.x)
-        adjoint = (r, *rule.start(objective.space.zeros(r.shape))[1:])
+        adjoint = (r, *rule.start(equation.space.zeros(r.shape))[1:])
         if watch:
             watch.derivative(0, u_bar.copy)
         for step, state in enumerate(self._recording.backwards(), 1):
-            point = objective.at(rule.probe(state))
-            if objective.prox:
-                z = rule.advance(state, rule.descent(point.gradient()))[0]
-                shrinkage = objective.prox.at(z, rule.step)
+            point = equation.at(rule.probe(state))
+            if equation.prox:
+                z = rule.advance(state, rule.descent(point.residual))[0]
+                shrinkage = equation.prox.at(z, rule.step)
                 u_bar = add_by_name(u_bar, shrinkage.along_u_transpose(adjoint[0]))
                 adjoint = (shrinkage.along_z(adjoint[0]), *adjoint[1:])
             gradient_bar = rule.descent(adjoint[0])
-            if objective.varies:
+            if equation.varies:
                 u_bar = add_by_name(u_bar, point.mixed_transpose(gradient_bar))
-            adjoint = rule.retreat(adjoint, point.hvp(gradient_bar))
+            adjoint = rule.retreat(adjoint, point.jacobian.T.apply(gradient_bar))
             if watch:
                 watch.derivative(step, u_bar.copy)
         _refuse_growth(rule, self.point, r, adjoint[0])
@@ -168,9 +167,9 @@ class ExactReverse(Descent):
 class InexactSweep:
     """The ordinary loop from zero on w ↦ H w + rhs, with H and B frozen at the last iterate.
 
-    Forward, that is the paper's FI. In reverse, one Bᵀ at the end gives its RI at every finite
-    step, since H is symmetric. A frozen proximal step is not symmetric, but both of its factors
-    are, so its transpose is the same loop read one factor earlier.
+    Forward, that is the paper's FI. In reverse, with Hᵀ, one Bᵀ at the end gives its RI at every
+    finite step. A frozen proximal step is not symmetric, but both of its factors are, so its
+    transpose is the same loop read one factor earlier.
     """
 
     def __init__(
@@ -179,9 +178,13 @@ class InexactSweep:
         self._question, self._point, self._watch = question, point, job.watch
         self.method, self.steps = method, 0
         rhs = question.rhs(point)
-        self._w = job.objective.space.zeros(rhs.shape)
+        self._w = job.equation.space.zeros(rhs.shape)
         self._frozen = _Frozen(method.rule, question, point, rhs) if method.rule else None
-        self._iterates = self._frozen.iterates() if self._frozen else method.iterates(rhs)
+        self._iterates = (
+            self._frozen.iterates()
+            if self._frozen
+            else method.iterates(question.operator(point), rhs)
+        )
         if job.watch:
             job.watch.derivative(0, self._read)
 
@@ -208,15 +211,19 @@ class _Frozen:
 
     def __init__(self, rule: Rule, question: Question, point: Linearisation, rhs: Array) -> None:
         self._rule, self._question, self._point, self._rhs = rule, question, point, rhs
-        prox = point.objective.prox
-        self._shrinkage = prox.at(point.x + rule.descent(point.grad), rule.step) if prox else None
+        prox = point.equation.prox
+        self._shrinkage = (
+            prox.at(point.x + rule.descent(point.residual), rule.step) if prox else None
+        )
 
     def through_prox(self, w: Array) -> Array:
         return _push(self._shrinkage, self._question, w) if self._shrinkage else w
 
     def iterates(self) -> Iterator[Array]:
         frozen_prox = self.through_prox if self._shrinkage else None
-        return self._rule.minimise_quadratic(self._point, self._rhs, frozen_prox)
+        return self._rule.minimise_quadratic(
+            self._question.operator(self._point), self._rhs, frozen_prox
+        )
 
     def read(self, w: Array) -> Arrays:
         value = self._question.read(self._point, self.through_prox(w))
@@ -227,7 +234,10 @@ class _Frozen:
     def refuse_growth(self, w: Array) -> None:
         rule, point = self._rule, self._point
         first = self.through_prox(rule.descent(self._rhs))
-        latest = self.through_prox(w + rule.descent(point.hvp(w) + self._rhs)) - w
+        latest = (
+            self.through_prox(w + rule.descent(self._question.operator(point).apply(w) + self._rhs))
+            - w
+        )
         _refuse_growth(rule, point, first, latest)
 
 
@@ -239,9 +249,9 @@ def _push(shrinkage: Shrinkage, question: Question, dz: Array) -> Array:
 
 def _refuse_growth(rule: Rule, point: Linearisation, before: Array, after: Array) -> None:
     """A derivative can diverge while x does not, as when x starts at the answer."""
-    space = point.objective.space
+    space = point.equation.space
     size = space.norm(after)
-    if not size <= SUSPECT_GROWTH * space.norm(before):
+    if not size <= policy.SUSPECT_GROWTH * space.norm(before):
         refuse_unstable(rule, point)
     if not math.isfinite(size):
         raise SolveError(

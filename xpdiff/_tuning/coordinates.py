@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Arrays
-from xpdiff._base.errors import InputError
-from xpdiff.terms._param import Param
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.errors import InputError
+from xpdiff._problem.param import Param
 
 
 @dataclass(frozen=True)

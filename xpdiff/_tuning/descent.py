@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from xpdiff._base.arrays import Array
+from xpdiff._core.arrays import Array
 from xpdiff._tuning.folds import Evaluation
 
 MEMORY = 10

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from xpdiff._accuracy.task import Status
 from xpdiff._api.binding import Bound
 from xpdiff._api.call import Call
 from xpdiff._api.seeds import OuterLoss
-from xpdiff._base.arrays import Array, Arrays, to_host
-from xpdiff._base.optional import require
+from xpdiff._core.arrays import Array, Arrays, to_host
+from xpdiff._core.optional import require
 from xpdiff._sweeps.drive import drive
-from xpdiff._sweeps.job import Status
 from xpdiff.terms import Term
 
 

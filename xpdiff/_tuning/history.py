@@ -13,11 +13,11 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from xpdiff._base.arrays import Array
-from xpdiff._base.errors import InputError
-from xpdiff._base.files import check_version, read_hdf5
-from xpdiff._base.optional import require
-from xpdiff._base.stored import (
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import InputError
+from xpdiff._core.optional import require
+from xpdiff._store.files import check_version, read_hdf5
+from xpdiff._store.stored import (
     HDF5_ERRORS,
     OTHER_CODE,
     RunIdentity,

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from xpdiff._api.binding import Bound
 from xpdiff._api.identity import Described, agree, digest, probe
+from xpdiff._problem.param import Param
 from xpdiff._tuning.coordinates import Coordinates
 from xpdiff._tuning.folds import Fold
-from xpdiff.terms._param import Param
 
 
 @dataclass(frozen=True)

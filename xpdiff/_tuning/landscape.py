@@ -9,16 +9,16 @@ import numpy as np
 from xpdiff._api.binding import Bound
 from xpdiff._api.call import warn
 from xpdiff._api.functions import Names
-from xpdiff._base.arrays import Array, Arrays, to_host
-from xpdiff._base.errors import InputError, SolveError
-from xpdiff._base.objective import Objective
+from xpdiff._core.arrays import Array, Arrays, to_host
+from xpdiff._core.errors import InputError, SolveError
+from xpdiff._problem.equation import Equation
+from xpdiff._problem.param import Param
 from xpdiff._tuning.coordinates import Coordinates
 from xpdiff._tuning.descent import LOOSE_RTOL, Trial
 from xpdiff._tuning.folds import Evaluator, Fold, Warm
 from xpdiff._tuning.history import Step
 from xpdiff._tuning.identity import TuningIdentity
 from xpdiff.terms import L1, GroupL1
-from xpdiff.terms._param import Param
 
 
 class Landscape:
@@ -109,10 +109,10 @@ class Landscape:
         return Trial(theta, merit, gradient, evaluation)
 
 
-def _leeway(loss: Objective, x: Array) -> float:
+def _leeway(loss: Equation, x: Array) -> float:
     """How far `loss` can move when x is off by the error of two loose solves."""
     space, point = loss.space, loss.at(x)
-    slope, error = space.norm(point.grad), 2 * LOOSE_RTOL * space.norm(x)
-    uphill = point.grad / slope if slope else space.ones(loss.shape) / loss.size**0.5
+    slope, error = space.norm(point.residual), 2 * LOOSE_RTOL * space.norm(x)
+    uphill = point.residual / slope if slope else space.ones(loss.shape) / loss.size**0.5
     rise = abs(float(loss.at(x + error * uphill).value() - point.value()))
     return max(slope * error, rise) + 1000 * space.eps * abs(float(point.value()))

@@ -8,8 +8,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from xpdiff._api.call import warn
-from xpdiff._base.arrays import Array
-from xpdiff._base.stored import OTHER_CODE
+from xpdiff._core.arrays import Array
+from xpdiff._store.stored import OTHER_CODE
 from xpdiff._tuning.descent import Descent, Trial
 from xpdiff._tuning.history import HistoryFile, Log, Step
 from xpdiff._tuning.landscape import Landscape

@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 
 from xpdiff._api.binding import check_term
 from xpdiff._api.functions import Names
-from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.inputs import check_count, take_number
-from xpdiff._base.optional import require
-from xpdiff._base.stored import locate
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.inputs import check_count, take_number
+from xpdiff._core.optional import require
+from xpdiff._store.stored import locate
 from xpdiff._tuning.folds import Fold, evaluator
 from xpdiff._tuning.history import HistoryFile, Log, Step
 from xpdiff._tuning.landscape import Landscape

@@ -4,7 +4,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from xpdiff._base.arrays import Array
+from xpdiff._core.arrays import Array
 from xpdiff._tuning.coordinates import Coordinates
 from xpdiff._tuning.history import Log, Step
 

@@ -13,9 +13,9 @@ from contextlib import suppress
 from types import NoneType
 from typing import Any, TypeAlias
 
-from xpdiff._base.arrays import Array
-from xpdiff._base.errors import InputError, InputTypeError, XpdiffError
-from xpdiff._base.optional import require
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import InputError, InputTypeError, XpdiffError
+from xpdiff._core.optional import require
 from xpdiff.dask._shard import Shard
 
 distributed = require("distributed", "dask", "xpdiff.dask")

@@ -8,13 +8,13 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from xpdiff._base.arrays import namespace, to_host
-from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.inputs import is_sparse
-from xpdiff._base.optional import require
+from xpdiff._core.arrays import namespace, to_host
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.inputs import is_sparse
+from xpdiff._core.optional import require
+from xpdiff._problem.param import Param
 from xpdiff.dask._shard import Shard
-from xpdiff.terms._linear import LinearLoss
-from xpdiff.terms._param import Param
+from xpdiff.terms import LinearLoss
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,13 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from xpdiff._api.identity import digest
-from xpdiff._base.arrays import Array, Shape, Space, to_host
-from xpdiff._base.inputs import Input, common_space, is_operator, is_sparse
-from xpdiff._base.objective import Linearisation, Objective
-from xpdiff._base.support import Support, restrict
-from xpdiff.terms._linear import LinearLoss
-from xpdiff.terms._term import Binding
+from xpdiff._core.arrays import Array, Shape, Space, to_host
+from xpdiff._core.inputs import Input, common_space, is_operator, is_sparse
+from xpdiff._linalg.operator import Support
+from xpdiff._problem.equation import Equation, Linearisation
+from xpdiff._problem.support import restrict
+from xpdiff._problem.term import Binding
+from xpdiff.terms import LinearLoss
 
 T = TypeVar("T")
 
@@ -57,8 +58,8 @@ class Shard:
         self.digest = known_digest or digest(self._term, version=1)
         self.lock = threading.Lock()
         # Enough for a working set and its face, and for both ends of a Newton step and a trial.
-        self._wholes = _Recent[Objective](1)
-        self._parts = _Recent[Objective](2)
+        self._wholes = _Recent[Equation](1)
+        self._parts = _Recent[Equation](2)
         self._points = _Recent[Linearisation](3)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -84,26 +85,34 @@ class Shard:
         with objective.space.active():
             return np.array(objective.bounds())
 
-    def evaluate(self, view: View, x: Array, name: str) -> Array:
-        """The result of the linearisation's method `name`."""
-        with self._objective(view).space.active():
-            return to_host(getattr(self._point(view, x), name)())
-
     def gradient_and_value(self, view: View, x: Array) -> Array:
-        return np.append(self.evaluate(view, x, "gradient"), self.evaluate(view, x, "value"))
+        return np.append(
+            self._ask(view, x, lambda p: p.residual), self._ask(view, x, lambda p: p.value())
+        )
 
-    def hvp(self, view: View, x: Array, v: Array) -> Array:
-        objective = self._objective(view)
-        with objective.space.active():
-            point = self._point(view, x)
-            batches = (v[seeds.start : seeds.stop] for seeds in objective.batches(len(v)))
-            return np.concat([to_host(point.hvp(objective.space.asarray(b))) for b in batches])
+    def diagonal(self, view: View, x: Array) -> Array:
+        return self._ask(view, x, lambda point: point.jacobian.diagonal())
+
+    def hessian(self, view: View, x: Array) -> Array:
+        return self._ask(view, x, lambda point: point.jacobian.dense())
+
+    def product(self, view: View, x: Array, v: Array) -> Array:
+        def apply(point: Linearisation) -> Array:
+            space = point.equation.space
+            chunks = (v[c.start : c.stop] for c in space.chunks(len(v), point.equation.width))
+            return space.xp.concat([point.jacobian.apply(space.asarray(c)) for c in chunks])
+
+        return self._ask(view, x, apply)
+
+    def _ask(self, view: View, x: Array, question: Callable[[Linearisation], Array]) -> Array:
+        with self._objective(view).space.active():
+            return to_host(question(self._point(view, x)))
 
     def sketch(self, view: View, x: Array) -> Array:
         """The Hessian of the view's few rows. It is asked for once, so nothing is kept."""
         objective = self._restrict(self._bind(view), view)
         with objective.space.active():
-            return to_host(objective.at(objective.space.asarray(x)).hessian())
+            return to_host(objective.at(objective.space.asarray(x)).jacobian.dense())
 
     def _point(self, view: View, x: Array) -> Linearisation:
         objective = self._objective(view)
@@ -111,11 +120,11 @@ class Shard:
             (view, x.tobytes()), lambda: objective.at(objective.space.asarray(x.copy()))
         )
 
-    def _objective(self, view: View) -> Objective:
+    def _objective(self, view: View) -> Equation:
         whole = self._wholes.get(replace(view, support=None), lambda: self._bind(view))
         return self._parts.get(view, lambda: self._restrict(whole, view)) if view.support else whole
 
-    def _bind(self, view: View) -> Objective:
+    def _bind(self, view: View) -> Equation:
         def thin(given: Input) -> Input:
             is_by_row = view.stride > 1 and given.shape
             return replace(given, array=given.array[:: view.stride, ...]) if is_by_row else given
@@ -132,12 +141,11 @@ class Shard:
                     True,
                     view.intercept,
                     view.classes,
-                    repeatable=True,
                     shape=view.shape,
                 )
             )
 
-    def _restrict(self, whole: Objective, view: View) -> Objective:
+    def _restrict(self, whole: Equation, view: View) -> Equation:
         if view.support is None:
             return whole
         mask = np.frombuffer(view.support, bool).reshape(view.shape)

@@ -5,18 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from xpdiff._base.arrays import Shape
-from xpdiff._base.described import OPAQUE, Described
-from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.inputs import Input
-from xpdiff._base.objective import Objective
+from xpdiff._core.arrays import Shape
+from xpdiff._core.described import OPAQUE, Described
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.inputs import Input
+from xpdiff._problem.equation import Objective
+from xpdiff._problem.param import merge_classes
+from xpdiff._problem.term import Binding, Term
 from xpdiff.dask._cluster import Shards, current_client, distributed
 from xpdiff.dask._loading import Recipe, submit_arrays, submit_loaders
 from xpdiff.dask._objective import ShardedObjective
 from xpdiff.dask._shard import Shard, Summary, View, dtype_name
 from xpdiff.terms import LinearLoss, Softmax
-from xpdiff.terms._labels import merge_classes
-from xpdiff.terms._term import Binding, Term
 
 
 class Sharded(Term):

@@ -6,13 +6,13 @@ import os
 import zipfile
 from pathlib import Path
 
-from xpdiff._base.errors import InputError, XpdiffError
-from xpdiff._base.optional import require
+from xpdiff._core.errors import InputError, XpdiffError
+from xpdiff._core.optional import require
+from xpdiff._store.files import BANKNOTE_SHA256
 from xpdiff.datasets._table import Table, read_table
 
 URL = "https://archive.ics.uci.edu/static/public/267/banknote+authentication.zip"
 FILE_NAME = "data_banknote_authentication.txt"
-SHA256 = "d0539aaed2139ba7a587b3e34fb345ce503ff7d5d33dbf9912d8e195ce425cb9"
 
 
 class DataNotFoundError(XpdiffError, FileNotFoundError):
@@ -49,7 +49,7 @@ def banknote(download: bool = False, *, folder: str | os.PathLike[str] = "data")
 def _check(path: Path) -> None:
     # Git and editors rewrite line ends, which leaves the data as it was.
     published = b"\r\n".join(path.read_bytes().rstrip().splitlines())
-    if hashlib.sha256(published).hexdigest() != SHA256:
+    if hashlib.sha256(published).hexdigest() != BANKNOTE_SHA256:
         raise InputError(
             f"{path} differs from the published Banknote file: delete it and download it again."
         )
@@ -66,7 +66,7 @@ def _fetch(folder: Path) -> None:
             Path(target).write_bytes(files.read(FILE_NAME))
 
     try:
-        pooch.retrieve(URL, SHA256, FILE_NAME, folder, downloader=download_and_unpack)
+        pooch.retrieve(URL, BANKNOTE_SHA256, FILE_NAME, folder, downloader=download_and_unpack)
     except (OSError, zipfile.BadZipFile, KeyError, ValueError) as error:
         raise DownloadError(
             f"Cannot download Banknote from {URL} into {folder}: {_cause(error)}."

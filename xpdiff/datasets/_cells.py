@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xpdiff._base.errors import InputError
+from xpdiff._core.errors import InputError
 
 SAMPLE = 200  # Enough rows to show a file's habits.
 MISSING = {"", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NaT", "\\N"}

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from xpdiff._base.errors import InputError, XpdiffError
-from xpdiff._base.optional import require
+from xpdiff._core.errors import InputError, XpdiffError
+from xpdiff._core.optional import require
 from xpdiff.datasets._cells import Column
 from xpdiff.datasets._layout import split
 

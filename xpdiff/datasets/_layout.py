@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xpdiff._base.errors import InputError
+from xpdiff._core.errors import InputError
 from xpdiff.datasets._cells import MISSING, SAMPLE, TRUTH, Column, find_decimal, is_number, parse
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from xpdiff._base.errors import InputError
+from xpdiff._core.errors import InputError
 from xpdiff.datasets._cells import Column, find_decimal
 from xpdiff.datasets._formats import read
 from xpdiff.datasets._layout import find_separator, split

@@ -1,6 +1,6 @@
 """Linear models for scikit-learn that learn their penalties by cross-validated hypergradients."""
 
-from xpdiff._base.optional import require as _require
+from xpdiff._core.optional import require as _require
 
 _require("sklearn", "sklearn", "xpdiff.sklearn")
 

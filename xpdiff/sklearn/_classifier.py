@@ -8,8 +8,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 import xpdiff as xd
-from xpdiff._base.arrays import Array, Arrays
-from xpdiff._base.errors import InputError
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.errors import InputError
 from xpdiff.sklearn._gpu import from_gpu
 from xpdiff.sklearn._model import TunedModel
 from xpdiff.sklearn._penalty import Penalty

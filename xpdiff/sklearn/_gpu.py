@@ -7,9 +7,9 @@ from typing import Any
 import array_api_compat as compat
 
 import xpdiff as xd
-from xpdiff._base.arrays import Array, Space, beside, to_host
-from xpdiff._base.inputs import is_sparse, take_matrix
-from xpdiff.terms._operators import bind_matrix
+from xpdiff._core.arrays import Array, Space, beside, to_host
+from xpdiff._core.inputs import is_sparse, take_matrix
+from xpdiff._linalg.matrix_free import bind_matrix
 
 
 def is_on_gpu(value: Any) -> bool:

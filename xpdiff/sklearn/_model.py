@@ -9,9 +9,9 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import xpdiff as xd
-from xpdiff._base.arrays import Array, Arrays
-from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.inputs import take_number
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.inputs import take_number
 from xpdiff.sklearn._gpu import device_of, from_gpu, is_on_gpu, scores_on_gpu
 from xpdiff.sklearn._penalty import Penalty
 from xpdiff.sklearn._search import Search, Split

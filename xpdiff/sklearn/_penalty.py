@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xpdiff import Param, terms
-from xpdiff._base.arrays import Array, Arrays
-from xpdiff._base.errors import InputError
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.errors import InputError
 from xpdiff.sklearn._table import Table
 
 # Cross-validation would reward many penalties for all falling together, which overfits.

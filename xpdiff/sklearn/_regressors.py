@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
 
-from xpdiff._base.arrays import Array, Arrays
+from xpdiff._core.arrays import Array, Arrays
 from xpdiff.sklearn._gpu import from_gpu
 from xpdiff.sklearn._model import TunedModel
 from xpdiff.sklearn._table import Table, moments

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import xpdiff as xd
 from xpdiff._api.call import warn
-from xpdiff._base.arrays import Array
+from xpdiff._core.arrays import Array
 from xpdiff.sklearn._penalty import Penalty
 from xpdiff.sklearn._table import Table
 from xpdiff.terms import Term

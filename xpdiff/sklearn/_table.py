@@ -8,8 +8,8 @@ from sklearn.utils import check_array
 from sklearn.utils.sparsefuncs import mean_variance_axis
 
 from xpdiff import to_backend
-from xpdiff._base.arrays import Array
-from xpdiff._base.errors import InputError
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import InputError
 
 _MOST_COPIED_BYTES = 2**28
 

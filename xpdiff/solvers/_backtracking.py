@@ -3,13 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from xpdiff._base.arrays import Array
-from xpdiff._base.errors import InputError
-from xpdiff._base.inputs import take_number
-from xpdiff._base.objective import Linearisation, Objective
+from xpdiff._core.errors import InputError
+from xpdiff._core.inputs import take_number
+from xpdiff._iteration.solver import LinearMethod, Solver, Stepper
+from xpdiff._iteration.spectrum import local_spectrum
+from xpdiff._problem.equation import Linearisation
 from xpdiff.solvers._gradient_descent import GradientDescent
-from xpdiff.solvers._solver import LinearMethod, Solver, Stepper
-from xpdiff.solvers._spectrum import local_spectrum
 
 _MOST_TRIALS = 200
 
@@ -32,10 +31,10 @@ class Backtracking(Solver):
         object.__setattr__(self, "shrink", take_number("shrink", self.shrink, high=1.0))
         object.__setattr__(self, "decrease", take_number("decrease", self.decrease, high=1.0))
 
-    def _stepper(self, objective: Objective, x0: Array) -> Stepper:
-        if "value" in objective.missing:
+    def _stepper(self, start: Linearisation) -> Stepper:
+        if "value" in start.equation.missing:
             raise InputError("Backtracking needs the callable `value` in from_derivatives.")
-        return _BacktrackingStepper(self, objective.at(x0))
+        return _BacktrackingStepper(self, start)
 
     def _linear(self, point: Linearisation) -> LinearMethod:
         return _stable_descent(point, math.inf)
@@ -48,7 +47,7 @@ class _BacktrackingStepper(Stepper):
         self.last_step = math.inf
 
     def step(self) -> None:
-        space, gradient = self.point.objective.space, self.point.grad
+        space, gradient = self.point.equation.space, self.point.residual
         shrink, decrease = self.settings.shrink, self.settings.decrease
         fall = space.dot(gradient, gradient)
         if not fall > 0:
@@ -56,13 +55,13 @@ class _BacktrackingStepper(Stepper):
         # Starting just above the last step lets the step find the problem's scale.
         step = 1.0 if self.last_step == math.inf else self.last_step / shrink
         for _ in range(_MOST_TRIALS):
-            trial = self.point.objective.at(self.point.x - step * gradient)
+            trial = self.point.equation.at(self.point.x - step * gradient)
             value = float(trial.value())
             if abs(value - self.value) > 1e3 * space.eps * abs(self.value) or math.isnan(value):
                 enough = value <= self.value - decrease * step * fall
             else:
                 # Values now differ by round-off. On a quadratic this is the same test.
-                enough = space.dot(trial.grad, gradient) >= (2 * decrease - 1) * fall
+                enough = space.dot(trial.residual, gradient) >= (2 * decrease - 1) * fall
             if enough:
                 self.point, self.value, self.last_step = trial, value, step
                 return

@@ -3,9 +3,9 @@
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
-from xpdiff._base.arrays import Array, Operator, State
-from xpdiff.solvers._first_order import FirstOrder, Rule
-from xpdiff.solvers._spectrum import Spectrum
+from xpdiff._core.arrays import Array, Map, State
+from xpdiff._iteration.first_order import FirstOrder, Rule
+from xpdiff._iteration.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class GradientDescent(FirstOrder):
     def _choose(self, spectrum: Spectrum, caution: int) -> "GradientDescent":
         return replace(self, step=2 / (spectrum.largest + spectrum.least) / 2**caution)
 
-    def _rule(self, precondition: Operator | None) -> Rule:
+    def _rule(self, precondition: Map | None) -> Rule:
         assert self.step is not None
         return _GradientDescentRule(self.step, precondition=precondition)
 

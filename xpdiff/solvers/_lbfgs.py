@@ -3,13 +3,16 @@
 from collections import deque
 from dataclasses import dataclass
 
-from xpdiff._base.arrays import Array
-from xpdiff._base.inputs import check_count
-from xpdiff._base.objective import Linearisation, Objective
-from xpdiff.solvers._inverse import InverseHessian
-from xpdiff.solvers._line_search import search_line
+from xpdiff._accuracy.line_search import search_line
+from xpdiff._accuracy.task import NO_MINIMISER
+from xpdiff._core import policy
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import SolveError
+from xpdiff._core.inputs import check_count
+from xpdiff._iteration.solver import LinearMethod, Solver, Stepper
+from xpdiff._linalg.inverse import Inverse
+from xpdiff._problem.equation import Linearisation
 from xpdiff.solvers._linear_systems import CG
-from xpdiff.solvers._solver import LinearMethod, Solver, Stepper
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,8 @@ class LBFGS(Solver):
     def __post_init__(self) -> None:
         check_count("memory", self.memory, 1)
 
-    def _stepper(self, objective: Objective, x0: Array) -> Stepper:
-        return _LBFGSStepper(objective.at(x0), self.memory)
+    def _stepper(self, start: Linearisation) -> Stepper:
+        return _LBFGSStepper(start, self.memory)
 
     def _linear(self, point: Linearisation) -> LinearMethod:
         return CG()._linear(point)
@@ -36,16 +39,19 @@ class LBFGS(Solver):
 
 class _LBFGSStepper(Stepper):
     def __init__(self, point: Linearisation, memory: int) -> None:
-        self.point, self._space = point, point.objective.space
-        inverse = InverseHessian(point.objective, "iterative")
-        self._precondition = inverse.preconditioner(point).apply
+        self.point, self._space = point, point.equation.space
+        inverse = Inverse(point.equation.domain, "iterative")
+        self._precondition = inverse.preconditioner(point.jacobian).apply
         self._scale = 1.0
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
 
     def step(self) -> None:
         start, dot = self.point, self._space.dot
-        self.point = search_line(start, -self._inverse_times(start.grad), 0.7).point
-        moved, bent = self.point.x - start.x, self.point.grad - start.grad
+        found = search_line(start, -self._inverse_times(start.residual), policy.LBFGS_FLATNESS)
+        if found.ran_away:
+            raise SolveError(NO_MINIMISER)
+        self.point = found.point
+        moved, bent = self.point.x - start.x, self.point.residual - start.residual
         curvature, stiffness = dot(moved, bent), dot(bent, self._precondition(bent[None, ...]))
         if curvature > 0 and stiffness > 0:
             self._pairs.append((moved, bent, curvature))

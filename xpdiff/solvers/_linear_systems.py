@@ -4,37 +4,31 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from xpdiff._base.arrays import Array
-from xpdiff._base.errors import SolveError
-from xpdiff._base.objective import Linearisation
-from xpdiff._base.preconditioners import Defect
-from xpdiff.solvers._inverse import InverseHessian
-from xpdiff.solvers._krylov import ConjugateGradients
-from xpdiff.solvers._solver import LinearMethod, Solver
-
-DEFECT_MESSAGES: dict[Defect, str] = {
-    "indefinite": (
-        "x is not a minimiser: the Hessian there has negative curvature, as at a saddle. "
-        "Start from another x0."
-    ),
-    "singular": (
-        "The Hessian is singular at x, so the minimiser is not unique or has no derivative that "
-        "can be computed from it. Add a penalty, such as Ridge, or drop redundant features."
-    ),
-}
+from xpdiff._accuracy.task import DEFECT_MESSAGES
+from xpdiff._core import policy
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import SolveError
+from xpdiff._iteration.solver import LinearMethod, Solver
+from xpdiff._linalg.cg import ConjugateGradients
+from xpdiff._linalg.domain import Each
+from xpdiff._linalg.factors import Defect
+from xpdiff._linalg.inverse import Inverse
+from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._problem.equation import Linearisation
 
 
 @dataclass(frozen=True)
 class CG(Solver):
-    """Conjugate gradients under the terms' preconditioner, for `Inexact(solver=...)`."""
+    """Conjugate gradients under a preconditioner, for `Inexact(solver=...)`."""
 
     def _linear(self, point: Linearisation) -> LinearMethod:
-        precondition = InverseHessian(point.objective, "iterative").preconditioner(point).apply
+        domain, eps = point.equation.domain, point.equation.space.eps
 
-        def iterates(rhs: Array) -> Iterator[Array]:
-            cg = ConjugateGradients(point.objective.space, point.hvp, precondition, -rhs)
-            while cg.can_go_on and cg.reduction > point.objective.space.eps:
-                cg.step()
+        def iterates(operator: Jacobian, rhs: Array) -> Iterator[Array]:
+            precondition = Inverse(domain, "iterative").preconditioner(operator).apply
+            cg = ConjugateGradients(domain, operator.apply, precondition, -rhs)
+            while cg.reduction > eps and not cg.defect:
+                cg.run(1, eps)
                 _refuse_defect(point, cg.defect)
                 yield cg.solution
 
@@ -46,27 +40,27 @@ class Direct(Solver):
     """Forms and factors the Hessian, for `Inexact(solver=...)`. It suits a small x."""
 
     def _linear(self, point: Linearisation) -> LinearMethod:
-        return refinement(point, InverseHessian(point.objective, "direct"))
+        return refinement(point, Inverse(point.equation.domain, "direct"))
 
 
-def refinement(point: Linearisation, inverse: InverseHessian) -> LinearMethod:
+def refinement(point: Linearisation, inverse: Inverse) -> LinearMethod:
     """Newton's method on a quadratic: each step solves for what the last one left."""
-    space = point.objective.space
+    space = point.equation.space
 
-    def iterates(rhs: Array) -> Iterator[Array]:
+    def iterates(operator: Jacobian, rhs: Array) -> Iterator[Array]:
         w, residual, previous = space.zeros(rhs.shape), rhs, math.inf
         while True:
-            correction = inverse.solve(point, residual, 1e-3, careful=True)
+            correction = inverse.solve(operator, residual, policy.PLAIN_REDUCTION, careful=True).w
             _refuse_defect(point, inverse.defect)
-            if not (length := space.norm(correction)) < 0.5 * previous:
+            if not (length := space.norm(correction)) < policy.GAIN * previous:
                 return
             w, previous = w - correction, length
             yield w
-            residual = point.hvp(w) + rhs
+            residual = operator.apply(w) + rhs
 
     return LinearMethod(Direct() if inverse.is_direct else CG(), iterates)
 
 
-def _refuse_defect(point: Linearisation, defect: Defect | None) -> None:
-    if defect and point.objective.penalty_floor <= 0:
-        raise SolveError(DEFECT_MESSAGES[defect])
+def _refuse_defect(point: Linearisation, defect: Each) -> None:
+    if defect and point.equation.penalty_floor <= 0:
+        raise SolveError(DEFECT_MESSAGES[Defect(int(defect))])

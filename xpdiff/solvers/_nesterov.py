@@ -4,9 +4,9 @@ import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
-from xpdiff._base.arrays import Array, Operator, State
-from xpdiff.solvers._first_order import FirstOrder, Rule
-from xpdiff.solvers._spectrum import Spectrum
+from xpdiff._core.arrays import Array, Map, State
+from xpdiff._iteration.first_order import FirstOrder, Rule
+from xpdiff._iteration.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Nesterov(FirstOrder):
         momentum = (1 - q) / (1 + q) if self.momentum is None else self.momentum
         return replace(self, step=step, momentum=momentum)
 
-    def _rule(self, precondition: Operator | None) -> Rule:
+    def _rule(self, precondition: Map | None) -> Rule:
         assert self.step is not None
         assert self.momentum is not None
         return _NesterovRule(self.step, self.momentum, precondition)

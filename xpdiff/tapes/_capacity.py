@@ -9,9 +9,9 @@ from pathlib import Path, PurePosixPath
 
 import array_api_compat as compat
 
-from xpdiff._base.arrays import Array
-from xpdiff._base.errors import TapeError
-from xpdiff.tapes._tape import Trajectory
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import TapeError
+from xpdiff._store.tape import Trajectory
 
 # Asking the system takes longer than a short run, and this much is not worth refusing.
 ALWAYS_FITS = 2**25

@@ -10,11 +10,11 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from math import comb
 
-from xpdiff._base.arrays import State
-from xpdiff._base.inputs import check_count
-from xpdiff._base.stored import RunIdentity
+from xpdiff._core.arrays import State
+from xpdiff._core.inputs import check_count
+from xpdiff._store.stored import RunIdentity
+from xpdiff._store.tape import Recording, Tape, Trajectory
 from xpdiff.tapes._capacity import check_fits
-from xpdiff.tapes._tape import Recording, Tape, Trajectory
 
 ALTERNATIVES = "Keep fewer states, or pass Exact(tape=tapes.HDF5(path)) to keep them on disk."
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from xpdiff._base.arrays import Array
-from xpdiff._base.errors import TapeError
-from xpdiff._base.optional import require
-from xpdiff._base.stored import clear_partials, partial_target, sole_writer
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import TapeError
+from xpdiff._core.optional import require
+from xpdiff._store.stored import clear_partials, partial_target, sole_writer
 from xpdiff.tapes._format import (
     INDEX,
     BadSegmentError,

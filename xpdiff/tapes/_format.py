@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from xpdiff._base.arrays import Array
-from xpdiff._base.errors import InputError, TapeError
-from xpdiff._base.files import check_version, read_hdf5
-from xpdiff._base.optional import require
-from xpdiff._base.stored import is_sealed, unsealed_version, write_sealed
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import InputError, TapeError
+from xpdiff._core.optional import require
+from xpdiff._store.files import check_version, read_hdf5
+from xpdiff._store.stored import is_sealed, unsealed_version, write_sealed
 
 FORMAT_VERSION = 2
 INDEX = "tape.h5"

@@ -8,15 +8,15 @@ from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
 from itertools import chain, islice, repeat
 
-from xpdiff._base.arrays import State
-from xpdiff._base.errors import InputError, InputTypeError, TapeError
-from xpdiff._base.inputs import check_count
-from xpdiff._base.stored import OTHER_CODE, RunIdentity, differences, locate
+from xpdiff._core.arrays import State
+from xpdiff._core.errors import InputError, InputTypeError, TapeError
+from xpdiff._core.inputs import check_count
+from xpdiff._store.stored import OTHER_CODE, RunIdentity, differences, locate
+from xpdiff._store.tape import Recording, Settings, Tape, Trajectory
 from xpdiff.tapes._capacity import iterate_bytes
 from xpdiff.tapes._folder import Folder, claim
 from xpdiff.tapes._format import FORMAT_VERSION, Header
 from xpdiff.tapes._spool import Spool
-from xpdiff.tapes._tape import Recording, Settings, Tape, Trajectory
 
 SEGMENT_BYTES = 2**24
 # Short iterates cost more in array headers than in numbers, so their count is capped too.
@@ -158,6 +158,7 @@ class _OnDisk(Recording):
             before = self._stored_state(k - 1)
             found, expected = self._iterates[k], self._run.step(before)[0]
             allowed = REPLAY_TOLERANCE * space.eps * space.norm(found, *before)
+            allowed += self._run.slack * space.norm(found - before[0])
             if not space.norm(found - expected) <= allowed:
                 raise self._refusal(
                     f"was recorded with another function: its step {k:,} comes out differently now"

@@ -5,10 +5,10 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import islice
 
-from xpdiff._base.arrays import State
-from xpdiff._base.stored import RunIdentity
+from xpdiff._core.arrays import State
+from xpdiff._store.stored import RunIdentity
+from xpdiff._store.tape import Recording, Tape, Trajectory
 from xpdiff.tapes._capacity import check_fits
-from xpdiff.tapes._tape import Recording, Tape, Trajectory
 
 ALTERNATIVES = (
     "Pass Exact(tape=tapes.HDF5(path)) to keep them on disk, or Exact(tape=tapes.Checkpoints(30)) "

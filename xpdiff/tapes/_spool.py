@@ -7,8 +7,8 @@ from concurrent.futures import Executor, Future
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Space, to_host
-from xpdiff._base.errors import TapeError
+from xpdiff._core.arrays import Array, Space, to_host
+from xpdiff._core.errors import TapeError
 from xpdiff.tapes._folder import Folder
 from xpdiff.tapes._format import Header
 

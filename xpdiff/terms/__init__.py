@@ -1,5 +1,6 @@
 """The parts that objectives are built from."""
 
+from xpdiff._problem.term import Term
 from xpdiff.terms._callables import from_derivatives
 from xpdiff.terms._function import from_function
 from xpdiff.terms._group_l1 import GroupL1
@@ -9,7 +10,6 @@ from xpdiff.terms._quadratic import Quadratic
 from xpdiff.terms._ridge import Distance, Ridge
 from xpdiff.terms._separable import L1, Box
 from xpdiff.terms._softmax import Softmax
-from xpdiff.terms._term import Term
 from xpdiff.terms._total_variation import SmoothTV
 
 __all__ = [

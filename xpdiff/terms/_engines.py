@@ -8,9 +8,9 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from xpdiff._base.arrays import Space
-from xpdiff._base.errors import InputTypeError
-from xpdiff._base.optional import require
+from xpdiff._core.arrays import Space
+from xpdiff._core.errors import InputTypeError
+from xpdiff._core.optional import require
 
 # Maps an array, or a dict of arrays, to another such.
 Function = Callable[[Any], Any]

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Arrays
-from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.lazy import lazy
-from xpdiff._base.objective import Linearisation, Objective
-from xpdiff.terms._callables import UserObjective
-from xpdiff.terms._engines import Function, engine_for
-from xpdiff.terms._term import Binding, Term
+from xpdiff._core.arrays import Array, Arrays, Map
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._problem.equation import Objective
+from xpdiff._problem.own import OwnObjective, OwnTerm
+from xpdiff._problem.term import Binding, Term
+from xpdiff.terms._engines import engine_for
 
 
 def from_function(f: Callable[[Any, Any], Any]) -> Term:
@@ -22,33 +21,33 @@ def from_function(f: Callable[[Any, Any], Any]) -> Term:
     """
     if not callable(f):
         raise InputTypeError(f"from_function takes a function f(x, u), not {f!r:.60}.")
-    return _FunctionTerm(f)
+    return _Function(f)
 
 
-class _FunctionTerm(Term):
-    _reads_all_of_u = True
-
+class _Function(OwnTerm):
     def __init__(self, f: Callable[[Any, Any], Any]) -> None:
-        self._f = f
+        self._functions = {"f": f}
 
     def __repr__(self) -> str:
-        return f"from_function({getattr(self._f, '__name__', self._f)})"
+        f = self._functions["f"]
+        return f"from_function({getattr(f, '__name__', f)})"
 
     def _bind(self, binding: Binding) -> Objective:
-        return _FunctionObjective(self._f, binding)
+        return _Objective(self._functions["f"], binding)
 
 
-class _FunctionObjective(UserObjective):
+class _Objective(OwnObjective):
+    """Each product is a transpose of a gradient, which all three engines can linearise once."""
+
     def __init__(self, f: Callable[[Any, Any], Any], binding: Binding) -> None:
         super().__init__(binding)
-        self._f, self.engine = f, engine_for(binding.space)
-        self.wanted = {name: binding.u[name] for name in binding.wanted}
+        self._user, self._engine = f, engine_for(binding.space)
+        self._wanted = {name: binding.u[name] for name in binding.wanted}
 
-    def at(self, x: Array) -> Linearisation:
-        return _FunctionPoint(self, x)
-
-    def f(self, x: Array, wanted: Arrays) -> Array:
-        value = self._f(x, self.as_given(self.binding.u | {name: wanted[name] for name in wanted}))
+    def _f(self, x: Array, wanted: Arrays) -> Array:
+        value = self._user(
+            x, self.as_given(self.binding.u | {name: wanted[name] for name in wanted})
+        )
         if getattr(value, "shape", None) != ():
             shape = getattr(value, "shape", type(value).__name__)
             raise InputError(f"from_function's f must return a scalar array, but it gave {shape}.")
@@ -56,60 +55,38 @@ class _FunctionObjective(UserObjective):
             raise InputTypeError("from_function's f must return a real number, not a complex one.")
         return value
 
-    def grad_x(self, x: Array, wanted: Arrays) -> Array:
-        return self.engine.grad(lambda x: self.f(x, wanted))(x)
+    def _grad_x(self, x: Array, wanted: Arrays) -> Array:
+        return self._engine.grad(lambda x: self._f(x, wanted))(x)
 
-    def grad_u(self, x: Array) -> Arrays:
+    def _grad_u(self, x: Array) -> Any:
         # Left as it comes: copying autograd's traced dict would cut the trace.
-        gradient: Arrays = self.engine.grad(lambda wanted: self.f(x, wanted))(self.wanted)
-        return gradient
+        return self._engine.grad(lambda wanted: self._f(x, wanted))(self._wanted)
 
+    def value(self, x: Array) -> Array:
+        return self.space.asarray(self._f(x, {}))
 
-class _FunctionPoint(Linearisation):
-    """Each product is a transpose of a gradient, which all three engines can linearise once."""
-
-    objective: _FunctionObjective
-
-    @lazy
-    def _hessian(self) -> Function:
-        return self.objective.engine.transpose(lambda x: self.objective.grad_x(x, {}), self.x)
-
-    @lazy
-    def _mixed(self) -> Function:
-        return self.objective.engine.transpose(self.objective.grad_u, self.x)
-
-    @lazy
-    def _mixed_transpose(self) -> Function:
-        objective = self.objective
-        return objective.engine.transpose(lambda u: objective.grad_x(self.x, u), objective.wanted)
-
-    def _cast(self, parts: Arrays) -> Arrays:
-        return {name: self.objective.space.asarray(part) for name, part in parts.items()}
-
-    def value(self) -> Array:
-        return self.objective.space.asarray(self.objective.f(self.x, {}))
-
-    def gradient(self) -> Array:
+    def gradient(self, x: Array) -> Array:
         try:
-            return self.objective.space.asarray(self.objective.grad_x(self.x, {}))
+            return self.space.asarray(self._grad_x(x, {}))
         except (TypeError, ValueError, AttributeError) as error:
-            if self.objective.space.xp is not np:
+            if self.space.xp is not np:
                 raise
             # If f is broken even with no tracing, its own error says more.
-            self.value()
+            self.value(x)
             raise InputTypeError(
                 f"autograd cannot differentiate f ({error}). Write f with autograd.numpy."
             ) from error
 
-    def hvp(self, v: Array) -> Array:
-        return self.objective.space.asarray(self._hessian(v))
+    def hessian(self, x: Array) -> Map:
+        product = self._engine.transpose(lambda x: self._grad_x(x, {}), x)
+        return lambda v: self.space.asarray(product(v))
 
-    def mixed(self, du: Arrays) -> Array:
-        return self.objective.space.asarray(self._mixed(du))
+    def mixed(self, x: Array, du: Arrays) -> Array:
+        return self.space.asarray(self._engine.transpose(self._grad_u, x)(du))
 
-    def mixed_transpose(self, v: Array) -> Arrays:
-        return self._cast(self._mixed_transpose(v))
+    def mixed_transpose(self, x: Array, v: Array) -> Arrays:
+        parts = self._engine.transpose(lambda u: self._grad_x(x, u), self._wanted)(v)
+        return {name: self.space.asarray(part) for name, part in parts.items()}
 
-    def grad_u(self) -> Arrays:
-        parts = self._cast(self.objective.grad_u(self.x))
-        return {name: part[None, ...] for name, part in parts.items()}
+    def grad_u(self, x: Array) -> Arrays:
+        return {name: self.space.asarray(part)[None, ...] for name, part in self._grad_u(x).items()}

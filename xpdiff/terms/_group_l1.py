@@ -5,22 +5,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xpdiff._base.arrays import Array, Arrays
-from xpdiff._base.errors import InputError
-from xpdiff._base.objective import Linearisation, Objective
-from xpdiff._base.proximal import Proximal, Shrinkage
-from xpdiff.terms._nonsmooth import (
-    Sloped,
-    SlopedPoint,
-    Spread,
-    Weights,
-    carrying,
-    penalised_shape,
-    safe_ratio,
-)
-from xpdiff.terms._param import Argument, GroupMap, Groups, take_weight
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.errors import InputError
+from xpdiff._core.lazy import lazy
+from xpdiff._linalg.domain import Domain
+from xpdiff._linalg.jacobian import Jacobian, Opaque
+from xpdiff._problem.equation import Linearisation, Objective
+from xpdiff._problem.param import Argument, GroupMap, Groups, take_weight
+from xpdiff._problem.proximal import Proximal, Shrinkage
+from xpdiff._problem.sum import Sum
+from xpdiff._problem.term import Binding, Term
+from xpdiff.terms._nonsmooth import Spread, Weights, safe_ratio
 from xpdiff.terms._separable import NO_JOINT_MAP
-from xpdiff.terms._term import Binding, Term
 
 
 class GroupL1(Term):
@@ -39,21 +35,20 @@ class GroupL1(Term):
         self._groups = None if groups is None else Groups(groups)
 
     def _bind(self, binding: Binding) -> Objective:
-        space, shape = binding.space, penalised_shape(binding)
+        space, shape = binding.space, binding.penalised.rows
         if self._groups is None and len(shape) < 2:
             raise InputError(f"GroupL1 needs groups, since x of shape {shape} has no rows.")
         if math.prod(binding.array(self._weight).shape[1:]) != 1:
             raise InputError("GroupL1's weight must be one number, or one a group.")
         groups = self._groups or Groups(np.arange(shape[0]))
-        weight, _ = binding.weight(self._weight, shape, GroupMap(space, groups, shape))
+        weight = binding.weight(self._weight, shape, GroupMap(space, groups, shape))
         weights = Weights(space, binding.shape, [Spread(binding, weight)])
         # The intercept is a group of its own, with no weight.
         members = (
             np.append(groups.members, groups.sizes.size) if binding.intercept else groups.members
         )
-        return carrying(
-            _GroupNorm(weights, GroupMap(space, Groups(members), binding.shape)), binding
-        )
+        norm = _GroupNorm(weights, GroupMap(space, Groups(members), binding.shape))
+        return Sum(binding.domain, [], norm)
 
 
 class _GroupNorm(Proximal):
@@ -128,25 +123,43 @@ class _GroupShrinkage(Shrinkage):
         return _SmoothGroupNorm(self._prox)
 
 
-class _SmoothGroupNorm(Sloped):
-    is_diagonal = False
+class _SmoothGroupNorm(Objective):
+    convexity = penalty_floor = 0.0
 
     def __init__(self, prox: _GroupNorm) -> None:
-        super().__init__(prox.weights)
-        self._prox = prox
+        super().__init__(Domain(prox.space, prox.weights.shape))
+        self.norm, self.varies = prox, prox.weights.varies
 
     def at(self, x: Array) -> Linearisation:
-        return _GroupNormPoint(self, x, self._prox)
+        return _GroupNormPoint(self, x)
 
 
-class _GroupNormPoint(SlopedPoint):
-    def __init__(self, objective: Sloped, x: Array, prox: _GroupNorm) -> None:
-        norm, direction = prox.polar(x)
-        super().__init__(objective, x, direction)
-        self._prox, self._stiffness = prox, safe_ratio(prox.space, prox.weights.value, norm)
+class _GroupNormPoint(Linearisation):
+    def __init__(self, f: _SmoothGroupNorm, x: Array) -> None:
+        self.equation, self.x, self._norm, self._weights = f, x, f.norm, f.norm.weights
+        self._length, self._direction = f.norm.polar(x)
 
-    def hvp(self, v: Array) -> Array:
-        return self._stiffness * self._prox.across(self.sign, v)
+    @lazy
+    def residual(self) -> Array:
+        return self._weights.value * self._direction
 
-    def diagonal(self) -> Array:
-        return self._stiffness * (1 - self.sign * self.sign)
+    @lazy
+    def jacobian(self) -> Jacobian:
+        norm, direction = self._norm, self._direction
+        stiffness = safe_ratio(norm.space, norm.weights.value, self._length)
+        hessian = Opaque(
+            self.equation.domain,
+            lambda v: stiffness * norm.across(direction, v),
+            diagonal=lambda: stiffness * (1 - direction * direction),
+        )
+        hessian.is_convex = True
+        return hessian
+
+    def value(self) -> Array:
+        return self.equation.space.inner(self.residual, self.x)
+
+    def mixed(self, du: Arrays) -> Array:
+        return self._weights.tangent(du) * self._direction
+
+    def mixed_transpose(self, v: Array) -> Arrays:
+        return self._weights.cotangent(v * self._direction)

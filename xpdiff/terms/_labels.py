@@ -1,19 +1,18 @@
 """Class labels of any type, coded the same way in every term of a run."""
 
 import copy
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
 import array_api_compat as compat
 import numpy as np
 
-from xpdiff._base.arrays import Array, namespace, to_host
-from xpdiff._base.errors import InputError, InputTypeError
-from xpdiff._base.inputs import Input
+from xpdiff._core.arrays import Array, Space, namespace, to_host
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.inputs import Input
+from xpdiff._problem.param import Coefficient, Param, code_labels, listed
+from xpdiff._problem.term import Binding, Term
 from xpdiff.terms._linear import LinearLoss
-from xpdiff.terms._param import Coefficient, Param, code_labels
-from xpdiff.terms._term import Binding, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +62,19 @@ class Classifier(LinearLoss):
     def _labels(self) -> tuple[Any, ...]:
         return self._distinct
 
-    def _class_indices(self, classes: tuple[Any, ...]) -> Array:
-        """Each sample's index into `classes`, on the host."""
+    def _class_indices(self, space: Space, classes: tuple[Any, ...]) -> Array:
+        """Each sample's index into `classes`."""
         position = {label: index for index, label in enumerate(classes)}
         if unknown := [label for label in self._distinct if label not in position]:
             raise InputError(
-                f"{self._label_name} holds the labels {_listed(unknown)}, which are not among the "
-                f"problem's classes {_listed(classes)}. Code training and validation labels alike."
+                f"{self._label_name} holds the labels {listed(unknown)}, which are not among the "
+                f"problem's classes {listed(classes)}. Code training and validation labels alike."
             )
-        return np.array([position[label] for label in self._distinct])[to_host(self._target.array)]
+        table = space.indices([position[label] for label in self._distinct])
+        codes = self._target.array
+        return space.xp.take(
+            table, space.indices(codes) if isinstance(codes, np.ndarray) else codes
+        )
 
 
 class BinaryClassifier(Classifier):
@@ -88,14 +91,14 @@ class BinaryClassifier(Classifier):
         self._check_two(classes)
         if len(classes) == 1:
             classes = self._complete(classes[0])
-        signs = binding.space.asarray(2.0 * self._class_indices(classes) - 1)
+        signs = 2 * binding.space.asarray(self._class_indices(binding.space, classes)) - 1
         return Coefficient(binding.space, "b", signs, tuple(signs.shape), None)
 
     def _check_two(self, classes: tuple[Any, ...]) -> None:
         if len(classes) > 2:
             raise InputError(
                 f"{type(self).__name__} takes two classes, but b has {len(classes)}: "
-                f"{_listed(classes)}. For more, use Softmax."
+                f"{listed(classes)}. For more, use Softmax."
             )
 
     def _complete(self, only: Any) -> tuple[Any, ...]:
@@ -105,17 +108,3 @@ class BinaryClassifier(Classifier):
                 f"b holds only the label {only!r}, so its sign is unknown. Code it as 0/1 or ±1."
             )
         return (-1, 1) if -1 in (only, *self._distinct) else (0, 1)
-
-
-def merge_classes(labels: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
-    """The sorted union of the labels of a problem's terms."""
-    union = set[Any]().union(*labels)
-    try:
-        return tuple(sorted(union))
-    except TypeError as error:
-        raise InputError(f"The terms code their labels differently: {_listed(union)}.") from error
-
-
-def _listed(labels: Iterable[Any]) -> str:
-    shown = [repr(label) for label in labels]
-    return f"[{', '.join(shown[:6])}{', ...' if len(shown) > 6 else ''}]"

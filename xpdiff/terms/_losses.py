@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from xpdiff._base.arrays import Array
-from xpdiff._base.errors import InputError
-from xpdiff._base.inputs import take_number
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import InputError
+from xpdiff._core.inputs import take_number
+from xpdiff._problem.composite import Square
+from xpdiff._problem.param import Coefficient
+from xpdiff._problem.term import Binding
 from xpdiff.terms._labels import BinaryClassifier
 from xpdiff.terms._linear import LinearLoss
-from xpdiff.terms._param import Coefficient
-from xpdiff.terms._term import Binding
 
 
 def _number(xp: Any, value: float, like: Array) -> Array:
@@ -52,22 +53,11 @@ class SquaredHinge(BinaryClassifier):
         return -2.0 * y * gap, lambda: 2.0 * xp.astype(gap > 0, z.dtype)
 
 
-class LeastSquares(LinearLoss):
+class LeastSquares(LinearLoss, Square):
     """½ Σᵢ wᵢ (⟨aᵢ, x⟩ − yᵢ)².
 
     The arguments are those of `LinearLoss`.
     """
-
-    curvature_range = (1.0, 1.0)
-
-    def loss(self, xp: Any, z: Array, y: Array) -> Array:
-        return 0.5 * (z - y) ** 2
-
-    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
-        return z - y, lambda: xp.ones_like(z)
-
-    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
-        return y - z, -xp.ones_like(z)
 
 
 class Huber(LinearLoss):

@@ -1,20 +1,16 @@
 """The non-smooth terms, and the bookkeeping that their proximal maps share."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
+from typing import Any
 
-from xpdiff._base.arrays import Array, Arrays, Shape, Space, add_by_name
-from xpdiff._base.objective import Linearisation, Objective
-from xpdiff._base.proximal import Proximal
-from xpdiff.terms._param import Coefficient
-from xpdiff.terms._term import Binding
-
-
-def penalised_shape(binding: Binding) -> Shape:
-    shape = binding.shape
-    return (shape[0] - 1, *shape[1:]) if binding.intercept else shape
+from xpdiff._core.arrays import Array, Arrays, Shape, Space, add_by_name
+from xpdiff._problem.composite import Phi
+from xpdiff._problem.param import Coefficient
+from xpdiff._problem.term import Binding
 
 
 @dataclass(frozen=True)
@@ -42,19 +38,17 @@ class Spread:
     def cotangent(self, batch: Array) -> Arrays:
         if not self.varies:
             return {}
-        kept = batch[:, :-1, ...] if self.binding.intercept else batch
-        return self.coefficient.cotangent(self.factor * kept)
+        return self.coefficient.cotangent(self.factor * self.binding.penalised.apply(batch))
 
     def _whole(self, batch: Array, fill: float) -> Array:
-        space, shape = self.binding.space, penalised_shape(self.binding)
-        full = self.factor * batch + space.zeros(shape)
-        if not self.binding.intercept:
-            return full
-        return space.xp.concat([full, fill + space.zeros((full.shape[0], 1, *shape[1:]))], axis=1)
+        kept = self.binding.penalised
+        return kept.transpose(self.factor * batch + kept.space.zeros(kept.rows), fill)
 
 
 class Weights:
     """The sum of several terms' weights. An infinite one is `pinned`, and has the `value` 0."""
+
+    least = 0.0
 
     def __init__(self, space: Space, shape: Shape, parts: list[Spread]) -> None:
         self.space, self.shape, self.parts = space, shape, parts
@@ -83,54 +77,19 @@ class Weights:
         return total
 
 
-class Sloped(Objective):
-    """Σ weight · sign · x: a 1-norm on one face. With no weights it is the zero function."""
+class Slope(Phi):
+    """sign · z: a 1-norm on one face."""
 
-    convexity = 0.0
-    is_diagonal = True
+    curvature_range = (0.0, 0.0)
 
-    def __init__(self, weights: Weights, sign: Array | float = 0.0) -> None:
-        super().__init__(weights.space, weights.shape)
-        self.weights, self.sign, self.varies = weights, sign, weights.varies
+    def __init__(self, sign: Array) -> None:
+        self._sign = sign
 
-    def at(self, x: Array) -> Linearisation:
-        return SlopedPoint(self, x, self.sign)
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        return self._sign * z
 
-    def bounds(self) -> tuple[float, float]:
-        return 0.0, 0.0
-
-
-class SlopedPoint(Linearisation):
-    objective: Sloped
-
-    def __init__(self, objective: Sloped, x: Array, sign: Array | float) -> None:
-        super().__init__(objective, x)
-        self.weights, self.sign = objective.weights, sign
-
-    def value(self) -> Array:
-        return self.objective.space.xp.sum(self.gradient() * self.x)
-
-    def gradient(self) -> Array:
-        return self.weights.value * self.sign
-
-    def hvp(self, v: Array) -> Array:
-        return self.objective.space.xp.zeros_like(v)
-
-    def mixed(self, du: Arrays) -> Array:
-        return self.weights.tangent(du) * self.sign
-
-    def mixed_transpose(self, v: Array) -> Arrays:
-        return self.weights.cotangent(v * self.sign)
-
-    def diagonal(self) -> Array:
-        return self.objective.space.zeros(self.objective.shape)
-
-
-def carrying(prox: Proximal, binding: Binding) -> Objective:
-    """An objective whose smooth part is zero."""
-    objective = Sloped(Weights(binding.space, binding.shape, []))
-    objective.prox = prox
-    return objective
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        return self._sign, lambda: 0 * z
 
 
 def safe_ratio(space: Space, top: Array, bottom: Array) -> Array:

@@ -1,15 +1,16 @@
-"""Terms with a diagonal Hessian."""
+"""Squares of x itself."""
 
 from typing import Any, ClassVar
 
-from xpdiff._base.arrays import Array, Arrays, Shape
-from xpdiff._base.objective import Linearisation, Objective
-from xpdiff.terms._param import Argument, GroupMap, Groups, take_argument, take_weight
-from xpdiff.terms._penalty import Penalty
-from xpdiff.terms._term import Binding, Term
+from xpdiff._core.arrays import Shape
+from xpdiff._linalg.operator import Selection
+from xpdiff._problem.composite import Composite, Square
+from xpdiff._problem.equation import Objective
+from xpdiff._problem.param import Argument, GroupMap, Groups, take_argument, take_weight
+from xpdiff._problem.term import Binding, Term
 
 
-class Ridge(Penalty):
+class Ridge(Term):
     """½ Σ weight · x².
 
     Args:
@@ -23,49 +24,10 @@ class Ridge(Penalty):
         self._weight: Argument = take_weight("weight", weight)
         self._groups = None if groups is None else Groups(groups)
 
-    def _penalise(self, binding: Binding) -> Objective:
-        return _RidgeObjective(self, binding)
-
-
-class _RidgeObjective(Objective):
-    is_diagonal = True
-
-    def __init__(self, term: Ridge, binding: Binding) -> None:
-        super().__init__(binding.space, binding.shape)
-        groups = GroupMap(self.space, term._groups, self.shape) if term._groups else None
-        self.weight, self.convexity = binding.weight(term._weight, self.shape, groups)
-        self.varies = self.weight.name is not None
-
-    def at(self, x: Array) -> Linearisation:
-        return _RidgePoint(self, x)
-
-    def bounds(self) -> tuple[float, float]:
-        return self.convexity, float(self.space.xp.max(self.weight.value))
-
-
-class _RidgePoint(Linearisation):
-    objective: _RidgeObjective
-
-    def value(self) -> Array:
-        return 0.5 * self.objective.space.xp.sum(self.gradient() * self.x)
-
-    def gradient(self) -> Array:
-        return self.objective.weight.value * self.x
-
-    def hvp(self, v: Array) -> Array:
-        return self.objective.weight.value * v
-
-    def mixed(self, du: Arrays) -> Array:
-        return self.objective.weight.tangent(du) * self.x
-
-    def mixed_transpose(self, v: Array) -> Arrays:
-        return self.objective.weight.cotangent(v * self.x)
-
-    def grad_u(self) -> Arrays:
-        return self.mixed_transpose(0.5 * self.x[None, ...])
-
-    def diagonal(self) -> Array:
-        return self.hvp(self.objective.space.ones(self.objective.shape))
+    def _bind(self, binding: Binding) -> Objective:
+        K = binding.penalised
+        groups = GroupMap(binding.space, self._groups, K.rows) if self._groups else None
+        return Composite(K, Square(), binding.weight(self._weight, K.rows, groups))
 
 
 class Distance(Term):
@@ -84,45 +46,5 @@ class Distance(Term):
         return tuple(binding.array(self._target).shape)
 
     def _bind(self, binding: Binding) -> Objective:
-        return _DistanceObjective(self, binding)
-
-
-class _DistanceObjective(Objective):
-    convexity = 1.0
-    is_diagonal = True
-
-    def __init__(self, term: Distance, binding: Binding) -> None:
-        super().__init__(binding.space, binding.shape)
-        self.target = binding.target(term._target, self.shape)
-        self.varies = self.target.name is not None
-
-    def at(self, x: Array) -> Linearisation:
-        return _DistancePoint(self, x)
-
-    def bounds(self) -> tuple[float, float]:
-        return 1.0, 1.0
-
-
-class _DistancePoint(Linearisation):
-    objective: _DistanceObjective
-
-    def value(self) -> Array:
-        return 0.5 * self.objective.space.xp.sum(self.grad * self.grad)
-
-    def gradient(self) -> Array:
-        return self.x - self.objective.target.value
-
-    def hvp(self, v: Array) -> Array:
-        return v
-
-    def mixed(self, du: Arrays) -> Array:
-        return self.objective.space.zeros(self.objective.shape) - self.objective.target.tangent(du)
-
-    def mixed_transpose(self, v: Array) -> Arrays:
-        return self.objective.target.cotangent(-v)
-
-    def grad_u(self) -> Arrays:
-        return self.mixed_transpose(self.grad[None, ...])
-
-    def diagonal(self) -> Array:
-        return self.objective.space.ones(self.objective.shape)
+        K = Selection(binding.space, binding.shape)
+        return Composite(K, Square(), target=binding.target(self._target, K.rows))

@@ -3,15 +3,18 @@
 import math
 from typing import Any, ClassVar
 
-from xpdiff._base.arrays import Array, Arrays, add_by_name
-from xpdiff._base.errors import InputError
-from xpdiff._base.inputs import take_array
-from xpdiff._base.lazy import lazy
-from xpdiff._base.objective import Objective
-from xpdiff._base.proximal import Proximal, Shrinkage
-from xpdiff.terms._nonsmooth import Sloped, Spread, Weights, carrying, penalised_shape
-from xpdiff.terms._param import Argument, Param, take_weight
-from xpdiff.terms._term import Binding, Term
+from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._core.errors import InputError
+from xpdiff._core.inputs import take_array
+from xpdiff._core.lazy import lazy
+from xpdiff._linalg.operator import Selection
+from xpdiff._problem.composite import Composite
+from xpdiff._problem.equation import Objective
+from xpdiff._problem.param import Argument, Param, take_weight
+from xpdiff._problem.proximal import Proximal, Shrinkage
+from xpdiff._problem.sum import Sum
+from xpdiff._problem.term import Binding, Term
+from xpdiff.terms._nonsmooth import Slope, Spread, Weights
 
 NO_JOINT_MAP = (
     "GroupL1 cannot be combined with another non-smooth term, because xpdiff has no proximal map "
@@ -33,9 +36,9 @@ class L1(Term):
         self._weight: Argument = take_weight("weight", weight, allow_infinite=True)
 
     def _bind(self, binding: Binding) -> Objective:
-        weight, _ = binding.weight(self._weight, penalised_shape(binding))
+        weight = binding.weight(self._weight, binding.penalised.rows)
         weights = Weights(binding.space, binding.shape, [Spread(binding, weight)])
-        return carrying(_Separable(weights, None), binding)
+        return Sum(binding.domain, [], _Separable(weights, None))
 
 
 class Box(Term):
@@ -54,11 +57,11 @@ class Box(Term):
         self._upper = _take_bound("upper", math.inf if upper is None else upper)
 
     def _bind(self, binding: Binding) -> Objective:
-        shape = penalised_shape(binding)
+        shape = binding.penalised.rows
         lower = Spread(binding, binding.coefficient(self._lower, shape), -math.inf)
         upper = Spread(binding, binding.coefficient(self._upper, shape), math.inf)
         weights = Weights(binding.space, binding.shape, [])
-        return carrying(_Separable(weights, _Bounds(lower, upper)), binding)
+        return Sum(binding.domain, [], _Separable(weights, _Bounds(lower, upper)))
 
 
 def _take_bound(name: str, value: Any) -> Argument:
@@ -80,6 +83,7 @@ class _Separable(Proximal):
     def __init__(self, weights: Weights, bounds: _Bounds | None) -> None:
         self.weights, self.bounds, self.xp = weights, bounds, weights.space.xp
         self.holds_zeros = bounds is None or bounds.are_zero
+        self.box = (bounds.low, bounds.high) if bounds and not weights.parts else None
 
     def at(self, z: Array, step: Array | float, slack: Array | None = None) -> Shrinkage:
         return _Clipped(self, z, step, slack)
@@ -174,4 +178,6 @@ class _Clipped(Shrinkage):
         return xp.minimum(xp.maximum(y, bounds.low), bounds.high) if bounds else y
 
     def smooth_penalty(self) -> Objective:
-        return Sloped(self._weights, self._sign)
+        return Composite(
+            Selection(self._weights.space, self._weights.shape), Slope(self._sign), self._weights
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 import xpdiff as xd
 from xpdiff import terms
-from xpdiff._base.optional import require
+from xpdiff._core.optional import require
 
 U = xd.Param("u")
 ROWS, COLUMNS = 40, 4

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from xpdiff import datasets
-from xpdiff._base.errors import InputError
 from xpdiff._cli import harness
 from xpdiff._cli.paper.figure import draw
 from xpdiff._cli.paper.runs import CURVATURES, run_all
 from xpdiff._cli.paper.table import PUBLISHED_STEPS, describe
-from xpdiff.datasets._banknote import SHA256
+from xpdiff._core.errors import InputError
+from xpdiff._store.files import BANKNOTE_SHA256
 
 NAME = "paper"
 TABLE_OPTIONS = ("label", "ignore", "header", "skip", "separator", "decimal", "encoding", "missing")
@@ -120,7 +120,7 @@ def measure(arguments: argparse.Namespace, folder: Path) -> harness.Result:
     checksum = harness.checksum(table.path)
     settings = choices | {
         "data": name,
-        "is_banknote": name == "Banknote" or checksum.endswith(SHA256),
+        "is_banknote": name == "Banknote" or checksum.endswith(BANKNOTE_SHA256),
         "standardised": standardise,
         "samples": A.shape[0],
         "features": A.shape[1],

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xpdiff._base.errors import SolveError
+from xpdiff._core.errors import SolveError
 
 
 class Reference(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import xpdiff as xd
-from xpdiff._base.arrays import to_host
 from xpdiff._cli.harness import progress_bar
 from xpdiff._cli.paper.reference import Reference, newton_reference
+from xpdiff._core.arrays import to_host
 
 PROBLEMS = ("f1", "fN")
 # What α* and β* are divided by.

@@ -1,0 +1,1 @@
+"""The default method, which runs to `rtol` and judges every other."""

@@ -1,0 +1,162 @@
+"""The common path: Newton steps, the derivative, and one more round to judge both.
+
+The distance that one careful round moves a result estimates that result's error. All problems of a
+batch go together, each under its own mask. What cannot be accepted here is flagged, never raised.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xpdiff._accuracy.newton import Move, Newton
+from xpdiff._accuracy.task import Guess, Task
+from xpdiff._core import policy
+from xpdiff._linalg.domain import Each
+from xpdiff._linalg.inverse import Inverse, Method
+from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._problem.equation import Linearisation
+
+
+@dataclass(frozen=True)
+class Round:
+    """A guess, and the better one that a careful step of x and of the derivative makes of it.
+
+    Attributes:
+        change: The distance between their values, with a margin.
+        magnitude: The size of the better value.
+        noise: The round-off that the conditioning suggests for it.
+        excess: The larger of x's error and the value's, as a multiple of what is allowed.
+        is_telling: Where x moved enough for `change` to show how much its last bits matter.
+    """
+
+    guess: Guess
+    better: Guess
+    move: Move
+    change: Each
+    magnitude: Each
+    noise: Each
+    excess: Each
+    is_telling: Each
+
+
+class Refinement:
+    """If `frozen`, x stays at x0 and only the derivative is refined."""
+
+    def __init__(self, task: Task, method: Method = "auto", frozen: bool = False) -> None:
+        self.task, self.frozen, self.domain = task, frozen, task.equation.domain
+        self.inverse = Inverse(self.domain, method)
+        self.newton = Newton(task.equation.at(task.x0), self.inverse)
+        self.x_rtol = min(task.rtol, policy.LOOSEST_X)
+        self.most_steps = task.max_steps or policy.MOST_NEWTON_STEPS
+        self.steps, self.defect = 0, self.inverse.defect
+        if task.watch:
+            task.watch.solve(0, task.x0)
+
+    def attempt(self) -> tuple[Round | None, Each]:
+        """The round that judged the batch, if any got so far, and where its guess is accepted."""
+        is_sound = self.approach(gives_up=True)
+        if not is_sound.any():
+            return None, is_sound
+        guess = self.first_guess(None)
+        if not (is_sound := is_sound & guess.is_finite).any():
+            return None, is_sound
+        found = self.judge(guess, 1.0, is_sound)
+        goal, move = self.task.rtol * found.magnitude, found.move
+        is_sound &= move.trusted & move.is_ordinary & ~(move.gave_up | found.better.gave_up)
+        is_sound &= (self.defect == 0) & (self.inverse.defect == 0) & found.is_telling
+        is_sound &= (found.excess <= 1) & (found.change + found.noise < goal)
+        return found, is_sound & (found.noise <= policy.NEGLIGIBLE_NOISE * goal)
+
+    def approach(self, gives_up: bool = False) -> Each:
+        """Take Newton steps until x should be good enough. Return where it did not give up."""
+        enough: Each = 0.0
+        previous: Each = math.inf
+        is_sound = active = np.ones(self.domain.batch, bool)[()]
+        while not self.frozen and self.steps < self.most_steps and active.any():
+            move = self.newton.move(enough, rough=True, active=active)
+            self.count_step()
+            goal, left = policy.X_AIM * self.x_rtol * move.size, move.length * move.shrinkage
+            is_slow = move.length > policy.SLOW_SHRINKAGE * previous
+            if gives_up:
+                is_ordinary = move.is_ordinary & (self.steps < policy.MOST_COMMON_STEPS)
+                is_sound = is_sound & (is_ordinary | ~active)
+            active = active & is_sound & ~(move.trusted & ((left <= goal) | is_slow))
+            enough = np.where(move.trusted, 0.5 * _over(goal, left), 0.0)
+            previous = np.where(move.trusted, move.length, math.inf)
+        return is_sound
+
+    def first_guess(self, earlier: Guess | None) -> Guess:
+        """The derivative where the approach ended."""
+        self.newton.sharpen()
+        point, task = self.newton.point, self.task
+        if earlier is None and task.w0 is not None:
+            earlier = Guess(point, task.w0, {})
+        guess = self.answer(point, earlier, policy.DERIVATIVE_AIM * task.rtol, careful=False)
+        self.defect = self.inverse.inspect(self._operator(point))
+        self.show(guess)
+        return replace(guess, steps=self.steps)
+
+    def judge(self, guess: Guess, reduction: float, active: Each = np.True_) -> Round:
+        task, eps = self.task, self.domain.space.eps
+        move = Move() if self.frozen else self.newton.move(reduction, careful=True, active=active)
+        if move.trusted.any():
+            # A long move drops the preconditioner, and with it what the probe had found.
+            found = self.inverse.inspect(self._operator(self.newton.point))
+            self.defect = np.maximum(self.defect, found)
+        better = self.answer(self.newton.point, guess, reduction, careful=True)
+        values = [part if task.question else part[None, ...] for part in better.value.values()]
+        gaps = [new - guess.value[name] for name, new in zip(better.value, values, strict=True)]
+        norms = np.reshape(self.domain.measure(gaps + values), (2, -1, *self.domain.batch))
+        gap, magnitude = np.hypot.reduce(norms, axis=1)
+        change = policy.MARGIN * (gap if task.question else np.maximum(gap, move.length))
+        x_excess = _over(policy.MARGIN * move.length, self.x_rtol * move.size)
+        excess = np.maximum(x_excess, _over(change, task.rtol * magnitude))
+        round_off = 2 * eps * self.inverse.condition
+        is_telling = np.logical_or(
+            self.frozen, move.length > policy.TELLING_STEP * round_off * move.size
+        )
+        return Round(
+            guess, better, move, change, magnitude, round_off * magnitude, excess, is_telling
+        )
+
+    def answer(
+        self, point: Linearisation, earlier: Guess | None, reduction: Each, *, careful: bool
+    ) -> Guess:
+        """The derivative at `point`, as a correction of the earlier one: the paper's φ(x, u)."""
+        question, steps = self.task.question, self.steps + (not self.frozen)
+        if question is None:
+            return Guess(point, None, {"x": point.x}, steps)
+        operator, residual, spent = question.operator(point), question.rhs(point), 0
+        if earlier:
+            whole, residual = residual, residual + operator.apply(earlier.w)
+            spent = earlier.linear_steps
+            if not careful:
+                # The reduction asked for is that of a solve from zero.
+                reduction = reduction * _over(*self.domain.measure([whole, residual]))
+        # The round that judges a guess is not a part of its budget.
+        budget = math.inf if careful else max(1, (self.task.max_steps or math.inf) - spent)
+        reduction = np.fmin(reduction, policy.LOOSEST_FORCING)
+        solved = self.inverse.solve(
+            operator, residual, reduction, careful=careful, most_steps=budget
+        )
+        w = earlier.w - solved.w if earlier else -solved.w
+        value, is_finite = question.read(point, w), np.isfinite(solved.reduction)
+        return Guess(point, w, value, steps, spent + solved.steps, is_finite, solved.gave_up)
+
+    def _operator(self, point: Linearisation) -> Jacobian:
+        return self.task.question.operator(point) if self.task.question else point.jacobian
+
+    def count_step(self) -> None:
+        self.steps += 1
+        if self.task.watch:
+            self.task.watch.solve(self.steps, self.newton.point.x)
+
+    def show(self, guess: Guess) -> None:
+        if self.task.watch and self.task.question:
+            self.task.watch.derivative(guess.linear_steps, guess.value.copy)
+
+
+def _over(error: Each, goal: Each) -> Each:
+    """error / goal, with 0 / 0 as 0."""
+    return np.divide(error, goal + ((error == 0) & (goal == 0)))

@@ -1,0 +1,80 @@
+"""Measures how much of a result is round-off, by disturbing the last bits behind it."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from xpdiff._accuracy.common import Refinement
+from xpdiff._accuracy.task import Guess, distance, size
+from xpdiff._core import policy
+from xpdiff._core.arrays import Array
+from xpdiff._problem.equation import Linearisation
+
+# A disturbance this large shows through round-off, and its effect is scaled back.
+_VISIBLE_BITS = 1e3
+
+
+class RoundOff:
+    """If the run is frozen, x is given and never disturbed."""
+
+    def __init__(self, run: Refinement) -> None:
+        self._equation, self._space, self._question = (
+            run.task.equation,
+            run.domain.space,
+            run.task.question,
+        )
+        self._inverse = None if run.frozen else run.inverse
+        self._answer = partial(run.answer, reduction=policy.NOISE_REDUCTION, careful=True)
+
+    def spread(self, guess: Guess, harmless: float = 0.0) -> float:
+        """How far apart results land when x and w are nudged and then corrected.
+
+        Sampling ends early once it is all but certain that the spread is under `harmless`.
+        """
+        space, at = self._space, self._equation.at
+        spread = space.eps * size(space, guess.value)
+        if self._question:
+            # A sum that cancels keeps so few bits that every sample can land on the same ones.
+            shaken = self._question.read(guess.point, self._nudge(guess.w, _VISIBLE_BITS, 0))
+            spread = max(spread, distance(space, shaken, guess.value) / _VISIBLE_BITS)
+        for seed in range(policy.NOISE_SAMPLES):
+            point, nudged = guess.point, guess
+            if self._inverse:
+                point = at(self._nudge(point.x, 4, seed))
+                step = self._inverse.solve(
+                    point.jacobian, point.residual[None, ...], policy.NOISE_REDUCTION, careful=True
+                ).w
+                # The correction may return to the same float, which is still not x*.
+                point = at(self._nudge(point.x - step[0, ...], 0.5, seed + policy.NOISE_SAMPLES))
+            if guess.w is not None:
+                nudged = replace(guess, w=self._nudge(guess.w, 4, seed))
+            spread = max(spread, distance(space, self._answer(point, nudged).value, guess.value))
+            # One sample falls under a share s of the true spread with a chance below s.
+            if spread < harmless * policy.NOISE_RISK ** (1 / (seed + 1)):
+                break
+        return spread
+
+    def _nudge(self, array: Array, ulps: float, seed: int) -> Array:
+        return array + ulps * self._space.eps * array * self._space.noise(array.shape, seed)
+
+    def blur(self, guess: Guess) -> float:
+        """How far the result moves if each entry of x moves by one last bit of its scale."""
+        space, equation = self._space, self._equation
+        scales = space.xp.abs(guess.point.x) + self._reach(guess.point) / math.sqrt(equation.size)
+        moved = equation.at(
+            guess.point.x + _VISIBLE_BITS * space.eps * scales * space.noise(equation.shape)
+        )
+        return distance(space, self._answer(moved, guess).value, guess.value) / _VISIBLE_BITS
+
+    def scale(self, point: Linearisation) -> float:
+        return self._space.norm(point.x) + self._reach(point)
+
+    def _reach(self, point: Linearisation) -> float:
+        """The distance over which f doubles, which gives a scale even to x = 0."""
+        space, direction = self._space, self._space.noise((1, *self._equation.shape))
+        stiffness = space.dot(direction, point.jacobian.apply(direction)) / space.dot(
+            direction, direction
+        )
+        if "value" in self._equation.missing or not stiffness > 0:
+            return 0.0
+        return math.sqrt(abs(float(point.value())) / stiffness)

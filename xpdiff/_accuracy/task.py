@@ -1,0 +1,106 @@
+"""What the default method is asked for, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from xpdiff._core.arrays import Array, Arrays, Space
+from xpdiff._linalg.domain import Each
+from xpdiff._linalg.factors import Defect
+from xpdiff._problem.equation import Equation, Linearisation
+from xpdiff._problem.questions import Question
+
+Status: TypeAlias = Literal[
+    "converged",
+    "fixed steps",
+    "budget spent",
+    "precision stall",
+    "cycling",
+    "singular Hessian",
+    "kink",
+]
+
+DEFECT_MESSAGES = {
+    Defect.INDEFINITE: (
+        "x is not a minimiser: the Hessian there has negative curvature, as at a saddle. "
+        "Start from another x0."
+    ),
+    Defect.SINGULAR: (
+        "The Hessian is singular at x, so the minimiser is not unique or has no derivative that "
+        "can be computed from it. Add a penalty, such as Ridge, or drop redundant features."
+    ),
+}
+NO_MINIMISER = (
+    "The problem has no minimiser to settle on: f falls or stays flat as x grows without bound. "
+    "Separable classes do that. Add a penalty, such as Ridge, on every coefficient."
+)
+
+
+def non_finite_message(at_start: bool) -> str:
+    where = "at x0" if at_start else "during the run"
+    return (
+        f"The problem's derivatives are not finite {where}. Start from an x0 inside f's domain, "
+        "rescale the data, or test your callables with check_problem."
+    )
+
+
+class Watch(Protocol):
+    """Sees the iterates. A derivative comes as a function, as reading one may cost a product."""
+
+    def solve(self, step: int, x: Array) -> None: ...
+
+    def derivative(self, step: int, read: Callable[[], Arrays]) -> None: ...
+
+
+@dataclass(frozen=True)
+class Task:
+    """One solve, and the derivative that `question` asks for, if any. `w0` warm-starts that."""
+
+    equation: Equation
+    x0: Array
+    rtol: float
+    question: Question | None = None
+    max_steps: int | None = None
+    w0: Array = None
+    watch: Watch | None = None
+
+
+@dataclass(frozen=True)
+class Guess:
+    """An x and the derivative there, with how its linear solve went. With no question, it is x."""
+
+    point: Linearisation
+    w: Array
+    value: Arrays
+    steps: int = 0
+    linear_steps: int = 0
+    is_finite: Each = np.True_
+    gave_up: Each = np.False_
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A judged guess.
+
+    Attributes:
+        error: The estimated distance of `guess.value` from the truth.
+        best: The better guess that it was judged by.
+        zero_within: If the truth is zero to working precision, how far round-off can move it.
+    """
+
+    guess: Guess
+    best: Guess
+    error: float
+    status: Status
+    is_direct: bool
+    zero_within: float | None = None
+
+
+def size(space: Space, value: Arrays) -> float:
+    return space.norm(*value.values())
+
+
+def distance(space: Space, a: Arrays, b: Arrays) -> float:
+    return space.norm(*(a[name] - b[name] for name in a))

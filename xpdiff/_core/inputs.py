@@ -1,0 +1,295 @@
+"""The user's arrays: checked once, then brought into one space."""
+
+import math
+import numbers
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from xpdiff._core.arrays import Array, Space, beside, namespace, to_host
+from xpdiff._core.errors import InputError, InputTypeError
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """An array, sparse matrix or operator, with the name that errors call it by.
+
+    Lists and Python numbers adapt to the other inputs. An array pins the run's library and
+    device, and a floating one its dtype too. `tracked` records that a tensor was cut from a graph.
+    `reread` takes the user's array again, if `array` is a conversion that would miss a change.
+    """
+
+    name: str
+    array: Array
+    pins_library: bool = False
+    pins_dtype: bool = False
+    tracked: bool = False
+    column_names: tuple[Any, ...] = ()
+    reread: "Callable[[], Input] | None" = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.settled())
+
+    def settled(self) -> "Input":
+        """The same array, with no tie to the object that it was made from."""
+        return replace(self, reread=None)
+
+    def copy(self) -> "Input":
+        """The same numbers, safe from what the user does to theirs. Operators are shared."""
+        array = self.array
+        if not is_operator(array):
+            with beside(self.entries):
+                array = (
+                    array.copy() if is_sparse(array) else namespace(array).asarray(array, copy=True)
+                )
+        return replace(self.settled(), array=array)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
+
+    @property
+    def entries(self) -> Array:
+        """The stored numbers, as a dense array."""
+        return self.array.data if is_sparse(self.array) else self.array
+
+
+def is_sparse(value: Any) -> bool:
+    # If the module is not loaded, the value cannot be one of its matrices.
+    modules = map(sys.modules.get, ("scipy.sparse", "cupyx.scipy.sparse"))
+    return any(module is not None and module.issparse(value) for module in modules)
+
+
+def is_operator(value: Any) -> bool:
+    return hasattr(value, "matvec") and not hasattr(value, "iloc") and not is_sparse(value)
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` stands for an array inside a JAX transformation."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(value, jax.core.Tracer)
+
+
+def is_tracked(value: Any) -> bool:
+    """Whether `value` is a tensor that torch is differentiating, in either direction."""
+    if not compat.is_torch_array(value):
+        return False
+    torch = sys.modules["torch"]
+    is_dual = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+    return is_dual or bool(value.requires_grad and torch.is_grad_enabled())
+
+
+def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
+    """Check that `value` holds real, finite numbers."""
+    if compat.is_dask_array(value):
+        raise InputTypeError(
+            f"{name} is a Dask array, over which a solver's loop is very slow. "
+            f"Pass {name}.compute() if it fits in memory, or give a loss's rows to "
+            "xpdiff.dask.Sharded."
+        )
+    if is_sparse(value) or (compat.is_torch_array(value) and "sparse" in str(value.layout)):
+        raise InputTypeError(
+            f"{name} is sparse. Only a data matrix may be, and only as a SciPy or CuPy matrix."
+        )
+    if is_traced(value):
+        raise InputTypeError(
+            f"{name} is traced by JAX. Only the u and x0 of xpdiff.jax.argmin may be, so mark it "
+            "with a Param, or build the problem outside the transformed function."
+        )
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Fill or drop them.")
+    is_array = compat.is_array_api_obj(value) and not isinstance(value, np.generic)
+    if compat.is_torch_array(value):
+        array = value.detach()
+    elif is_array and not isinstance(value, np.ndarray):
+        array = value
+    else:
+        array = _host_numbers(name, value)
+    pins = is_array or hasattr(value, "iloc") or isinstance(value, np.float32)
+    if 0 in array.shape:
+        raise InputError(f"{name} is empty: its shape is {tuple(array.shape)}.")
+    floating = _check_dtype(name, array)
+    if floating:
+        with beside(array):
+            _check_finite(name, array, allow_infinite)
+    is_copy = isinstance(value, np.ndarray) and array.dtype != value.dtype
+    reread = partial(take_array, name, value, allow_infinite=allow_infinite) if is_copy else None
+    return Input(name, array, is_array, pins and floating, is_tracked(value), reread=reread)
+
+
+def take_matrix(name: str, value: Any) -> Input:
+    """Check a data matrix: dense, sparse, a data frame, or an operator."""
+    reread = partial(take_matrix, name, value) if is_sparse(value) else None
+    names = tuple(getattr(value, "columns", ())) if hasattr(value, "iloc") else ()
+    if names and hasattr(value, "sparse"):
+        if any(dtype.fill_value != 0 for dtype in value.dtypes):
+            raise InputError(f"{name} is a sparse frame whose fill value is not 0.")
+        value = value.sparse.to_coo()
+    if is_sparse(value):
+        with beside(getattr(value, "data", None)):
+            matrix = value.tocsr()
+            if not matrix.dtype.isnative:
+                matrix = matrix.astype(matrix.dtype.newbyteorder("="))
+            floating = _check_dtype(name, matrix.data)
+            if floating and matrix.data.size:
+                _check_finite(f"{name}'s stored data", matrix.data, allow_infinite=False)
+        taken = Input(name, matrix, True, floating, reread=None if matrix is value else reread)
+    elif is_operator(value):
+        for needed in ("rmatvec", "shape"):
+            if not hasattr(value, needed):
+                raise InputTypeError(f"{name} has matvec but no {needed}; an operator needs both.")
+        taken = Input(name, value)
+    else:
+        taken = take_array(name, value)
+    if len(taken.shape) != 2 or 0 in taken.shape:
+        raise InputError(
+            f"{name} must be a matrix with one row a sample, but its shape is {taken.shape}. "
+            f"For a single feature, pass {name}.reshape(-1, 1)."
+        )
+    return replace(taken, column_names=names)
+
+
+def _host_numbers(name: str, value: Any) -> Array:
+    try:
+        if hasattr(value, "iloc") and (array := value.to_numpy()).dtype == object:
+            return value.to_numpy(dtype=float, na_value=math.nan)
+        # Only arrays are held as they are. A frame may or may not give a view, so it is copied.
+        array = np.asarray(value)
+        if not isinstance(value, np.ndarray) and not array.flags.owndata:
+            array = array.copy(order="K")
+        if array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
+            return array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise InputTypeError(f"{name} must hold numbers, but it is {value!r:.60}.")
+    return in_native_order(array)
+
+
+def in_native_order(host: Array) -> Array:
+    """FITS and HDF5 files may give the other byte order, which only NumPy can compute in."""
+    return host if host.dtype.isnative else host.astype(host.dtype.newbyteorder("="))
+
+
+def take_result(space: Space, source: str, result: Any, scale: float = 0.0) -> Array:
+    """What the user's code returned, in the run's space. It may be complex only by round-off."""
+    if result is None:
+        raise InputTypeError(f"{source} returned None.")
+    if isinstance(result, complex) or "complex" in str(getattr(result, "dtype", "")):
+        result = result if hasattr(result, "dtype") else np.asarray(result)
+        xp = namespace(result)
+        result, imaginary = space.asarray(xp.real(result)), space.asarray(xp.imag(result))
+        if space.norm(imaginary) > space.eps**0.6 * (space.norm(result) + scale):
+            raise InputTypeError(
+                f"{source} returned complex numbers, and xpdiff computes in real ones. Stack the "
+                "real and the imaginary parts."
+            )
+    return space.asarray(result)
+
+
+def _check_dtype(name: str, array: Array) -> bool:
+    """Return whether `array` is floating."""
+    xp = namespace(array)
+    if xp.isdtype(array.dtype, ("bool", "integral")):
+        return False
+    if array.dtype not in (xp.float32, xp.float64):
+        raise InputTypeError(f"{name} has dtype {array.dtype}; use float32 or float64.")
+    return True
+
+
+def _check_finite(name: str, array: Array, allow_infinite: bool) -> None:
+    xp = namespace(array)
+    with np.errstate(all="ignore"):
+        # One pass with no temporary settles nearly every case.
+        # A dot product is faster, but wakes BLAS's threads, which only a dense matrix will use.
+        is_dense = xp is np and array.ndim == 2 and array.flags.forc and array.size > 2**20
+        total = np.vdot(flat := array.ravel("K"), flat) if is_dense else xp.sum(array)
+        if not is_traced(total) and math.isfinite(float(total)):
+            return
+    host = to_host(array)
+    bad = np.isnan(host) if allow_infinite else ~np.isfinite(host)
+    if bad.any():
+        index = tuple(map(int, np.argwhere(np.atleast_1d(bad))[0]))[: host.ndim]
+        where = f" at {list(index)}" if index else ""
+        is_weight = name == "weight" and host[index] == math.inf
+        hint = " To hold a coordinate at zero, give it an infinite weight in L1." * bool(is_weight)
+        raise InputError(f"{name} is not finite: it holds {host[index]}{where}.{hint}")
+
+
+def common_space(inputs: Iterable[Input]) -> Space:
+    """The one library and device of all `inputs`, with the widest of their floating dtypes."""
+    inputs = list(inputs)
+    _check_column_names([each for each in inputs if each.column_names])
+    pinned = [each for each in inputs if each.pins_library]
+    operators = (each for each in inputs if is_operator(each.array))
+    sample = pinned[0].entries if pinned else _operand(next(operators, None))
+    home = Space.of(sample)
+    for other in pinned[1:]:
+        there = Space.of(other.entries)
+        if there.xp is not home.xp or there.device != home.device:
+            raise InputError(
+                f"{pinned[0].name} is {whereabouts(home)}, but {other.name} is "
+                f"{whereabouts(there)}. Put all inputs on one library and device, "
+                "for example with xpdiff.to_backend."
+            )
+    xp = home.xp
+    bits = {
+        namespace(each.entries).finfo(each.entries.dtype).bits for each in inputs if each.pins_dtype
+    }
+    if bits:
+        return Space(xp, xp.float64 if 64 in bits else xp.float32, home.device)
+    defaults = xp.__array_namespace_info__().default_dtypes(device=home.device)
+    return Space(xp, defaults["real floating"], home.device)
+
+
+def _operand(operator: Input | None) -> Array:
+    """An array of the library and device that an operator works on: NumPy's, if it takes those."""
+    others = [sys.modules[name] for name in ("cupy", "torch") if sys.modules.get(name)]
+    for library in [np, *others] if operator and others else ():
+        assert operator is not None
+        with suppress(Exception):
+            image = operator.array.matvec(library.zeros(operator.shape[1]))
+            return image if library is not np or compat.is_cupy_array(image) else np.zeros(())
+    return np.zeros(())
+
+
+def _check_column_names(frames: list[Input]) -> None:
+    for frame in frames[1:]:
+        first, other = frames[0].column_names, frame.column_names
+        if other != first and set(other) == set(first):
+            raise InputError("Two data frames have the same columns in different orders.")
+
+
+def whereabouts(space: Space) -> str:
+    library = space.xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
+    return f"a {library} array on {space.device}"
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputTypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise InputError(f"{name} must be at least {least}, not {value}.")
+
+
+def take_number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """`value` as a Python float in (low, high), or in [low, high) if `closed`."""
+    if isinstance(value, bool | str) or not hasattr(value, "__float__"):
+        raise InputTypeError(f"{name} must be a number, not {value!r}.")
+    if getattr(value, "shape", ()) != ():
+        raise InputTypeError(f"{name} must be one number, not an array of shape {value.shape}.")
+    if is_traced(value) or is_tracked(value):
+        raise InputTypeError(f"{name} gets no derivative, so it must not be traced or require one.")
+    number = float(value)
+    if not (low < number < high or (closed and number == low)):
+        bracket = "[" if closed else "("
+        raise InputError(f"{name} must lie in {bracket}{low:g}, {high:g}), not {number:g}.")
+    return number

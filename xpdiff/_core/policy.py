@@ -1,0 +1,144 @@
+"""When a run stops, and whom it trusts: every threshold of that kind, with its reason.
+
+A "share" is relative to the quantity that it judges. "Bits" are multiples of the dtype's epsilon.
+"""
+
+# Linear solves
+
+# Up to this many unknowns, forming the Hessian costs no more than CG's overheads.
+ALWAYS_DIRECT_SIZE = 100
+# Up to this many, it pays once CG has proved slow: after a quarter as many steps, or these.
+MOST_DIRECT_SIZE, LEAST_CG_PATIENCE = 2000, 40
+# Round-off makes CG need more steps than unknowns. It gives up within this range.
+CG_STEPS_PER_UNKNOWN, CG_BUDGET = 20, (2000, 50_000)
+# A careful solve goes on until its error is provably under this share of its result,
+CAREFUL_SHARE = 0.2
+# and under less if the spectrum spans more than this, as a derivative amplifies weak directions.
+HARMLESS_SPREAD = 10
+# When it must go on, it aims at this share of what would just do.
+TIGHTENING = 0.9
+# What a solve is cut by if it is repeated until it gains no more, or only gives a direction.
+PLAIN_REDUCTION = 1e-3
+# A random right-hand side is cut by this over √size, so that it cannot hide one weak direction.
+PROBE_REDUCTION = 0.02
+# That probe is skipped if the least eigenvalue seen is within this share of a proven bound.
+PROVEN_FLOOR = 1e-2
+# Eigenvalues of so many bits of the largest are zero, and of so many below zero, negative.
+ZERO_EIGENVALUE, NEGATIVE_EIGENVALUE = 4, 400
+# Where condition times epsilon exceeds this, only eigenvalues can tell if a matrix is definite.
+CHOLESKY_LIMIT = 0.05
+# Single precision reaches a step's energy by √condition, but its length by the condition.
+ROUGH_CONDITION, CAREFUL_ROUGH_CONDITION = 1e8, 1e6
+# The least reduction to ask of rough products, if H is perfectly conditioned.
+ROUGH_REACH = 1e-9
+# On a device, CG takes the steps that its rate predicts before it looks: this rate at first,
+FIRST_CG_RATE, SLOWEST_CG_RATE = 0.1, 0.99
+# with a little to spare, and never over this many at first, or this multiple of those it has taken.
+SPARE_CG_STEPS, LONGEST_FIRST_STRIDE, STRIDE_GROWTH = 0.3, 16, 2
+
+# Line searches
+
+MOST_TRIALS = 150
+# A search ends at this share of its first slope. L-BFGS gains less from an exact one.
+NEWTON_FLATNESS, LBFGS_FLATNESS = 0.2, 0.7
+# A step that is too short grows within these factors; a bracket is cut within these shares.
+STEP_GROWTH, BRACKET_CUT = (1.3, 8.0), (0.1, 0.9)
+# A bracket this narrow holds a kink, and the search settles for its near end.
+NARROWEST_BRACKET = 0.01
+# Over less than this share of x, values differ only by round-off, which is this many bits.
+SHORTEST_VALUED_STEP, VALUE_BITS = 1e-4, 100
+# A point that was updated along lines is recomputed once x has shrunk by this factor.
+MOST_CANCELLATION = 30
+
+# Newton's method
+
+MOST_NEWTON_STEPS = 1000
+# A run that needs more steps than this is left to the careful solver.
+MOST_COMMON_STEPS = 30
+# The least that a step's linear solve must cut its residual to.
+LOOSEST_FORCING = 0.3
+# After a steered step that overshot, a loose one would only smooth out what that left behind.
+DAMPED_FORCING = 0.03
+# f counts as quadratic along a step that leaves this share of the slope, or moves x by few bits.
+TRUSTED_MISFIT, TRUSTED_BITS = 0.1, 8
+# A misfit over a step this short is round-off or a kink, which only the careful solver tells apart.
+SUSPECT_STEP = 1e-6
+# It does so by whether the Hessian changes by this share, for steps under this share of x.
+LEVEL_CHANGE, LEVEL_STEP = 0.05, 0.05
+# A step or an error is gaining if it has fallen to this share of the least so far.
+GAIN = 0.5
+# A step of this share of x outdates the preconditioner. A steered Hessian changes far sooner.
+STALE_STEP, STALE_STEERED_STEP = 0.1, 1e-5
+# Rough gradients serve until x* is this near, relative to x; and not for long, lest they stall.
+ROUGH_DISTANCE, MOST_ROUGH_STEPS = 1e-4, 20
+# A flat leap of this share of x may be an escape, if this share of x lies along it,
+LEAP, OUTWARDS = 0.5, 1e-4
+# and under a penalty, if all but this share of it moves the intercept.
+PENALISED_DRIFT = 1e-3
+
+# Judging a result
+
+# Beyond this share of x, f need not be near its quadratic model, however loose `rtol` is.
+LOOSEST_X = 1e-4
+# x and the derivative first aim at these shares of `rtol`, so that one round can accept them.
+X_AIM, DERIVATIVE_AIM = 0.3, 0.1
+# Steps that shrink by less than this are either round-off or in need of careful solves.
+SLOW_SHRINKAGE = 0.8
+# A careful solve may leave a fifth of the distance unseen.
+MARGIN = 1.25
+# Round-off is measured unless its estimate is under this share of the error allowed.
+NEGLIGIBLE_NOISE = 1e-3
+# A step under this multiple of the round-off in x does not show how much x's last bits matter.
+TELLING_STEP = 100
+# Measuring takes this many samples, and ends early at this risk of a wrong verdict.
+NOISE_SAMPLES, NOISE_RISK = 5, 1e-3
+# A sample is wanted for its size alone, so its solves are cut by no more than this.
+NOISE_REDUCTION = 0.1
+# A round's solves are aimed as if the last step had left at least this share of the distance.
+LEAST_SHRINKAGE = 0.1
+MOST_ROUNDS = 100
+# Rounds with no gain before a stall: a few if steps are under this share of x's scale, else many.
+IDLE_ROUNDS, SHORT_STEP, MOST_IDLE_ROUNDS = 2, 1e-3, 20
+# A zero may be epsilon to this power times its blur: 26 last bits in float64, and 4 in float32.
+ZERO_POWER = -1 / 11
+# H⁻¹ amplifies round-off twice, so above this over √epsilon a real result can drown and look zero.
+ZERO_CONDITION = 0.03
+# A Hessian may be singular, defect or not, where its condition exceeds epsilon to this power.
+SINGULAR_POWER = -0.65
+# A direction is flat, and a loss blind to it, to within this many bits for each √unknown.
+FLAT_BITS = 8
+# Off the minimisers, a flat direction may curve down by this multiple of the relative gradient.
+FLAT_DAMPING = 10
+# A derivative that is not unique shows it over a move of this share of x along the minimisers.
+FLAT_MOVE = 1e-2
+
+# Non-smooth problems
+
+# A coordinate within epsilon to this power of its scale from a kink is undecided.
+KINK_POWER = 0.8
+# x must be known to this share of its distance from the nearest kink.
+KINK_CLEARANCE = 0.01
+# A working set is solved to the first share while others wait to join it, and then to the second.
+PARTIAL_SET, WHOLE_SET = 1e-2, 1e-4
+# A working set may double in a round, or gain this many coordinates.
+LEAST_NEWCOMERS = 50
+# Projected Newton steps are tried on a box for this long, before working sets take over;
+# and for fewer, if so many of them fail to move fewer coordinates onto or off the bounds.
+MOST_PROJECTED_STEPS, IDLE_PROJECTED_STEPS = 60, 6
+
+# Other solvers
+
+MOST_FIRST_ORDER_STEPS = 100_000
+# Once x moves by under this share between looks, Newton's method from there finds the same x*.
+SETTLED_MOVE = 1e-3
+# That reference is this many times more accurate than `rtol`.
+REFERENCE_GAIN = 20
+# A run is stuck after doubling its steps with no gain, and these more for each unit of momentum.
+PATIENCE = 20
+# Momentum alone can grow the residual for a while, so this growth only prompts a look at the step.
+SUSPECT_GROWTH = 30.0
+MOST_RESTARTS = 16
+# Under an automatic preconditioner, a tape's step may differ by this share when it is retaken.
+PRECONDITIONER_SLACK = 1e-5
+# The error after a fixed number of steps is measured from a reference within this many bits.
+REFERENCE_BITS = 100

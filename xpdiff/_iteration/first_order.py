@@ -1,0 +1,127 @@
+"""Solvers whose update is linear in their state and the gradient.
+
+Such an update is its own tangent rule, so only its transpose is written by hand.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, ClassVar
+
+import numpy as np
+
+from xpdiff._core.arrays import Array, Map, State
+from xpdiff._core.described import Describable, Described
+from xpdiff._core.inputs import take_number
+from xpdiff._iteration.solver import LinearMethod, Solver
+from xpdiff._iteration.spectrum import Spectrum, bind_preconditioner, find_spectrum
+from xpdiff._linalg.factors import times_matrix
+from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._problem.equation import Equation, Linearisation
+
+
+@dataclass(frozen=True)
+class Rule(ABC):
+    """An update with every setting known. `step` is the paper's α, and `momentum` its β."""
+
+    depth: ClassVar[int]
+
+    step: float
+    momentum: float = 0.0
+    precondition: Map | None = None
+
+    def start(self, x: Array) -> State:
+        return (x,) * self.depth
+
+    def probe(self, state: State) -> Array:
+        """Where the gradient is taken."""
+        return state[0]
+
+    def descent(self, gradient: Array) -> Array:
+        """−α M ∇f. M is symmetric, so this map is its own transpose."""
+        return -self.step * (self.precondition(gradient) if self.precondition else gradient)
+
+    @abstractmethod
+    def advance(self, state: State, descent: Array) -> State: ...
+
+    @abstractmethod
+    def retreat(self, adjoint: State, at_probe: Array) -> State:
+        """The transpose of `advance` and `probe`, given the cotangent of the probed point."""
+
+    @abstractmethod
+    def longest_step(self, largest: float) -> float:
+        """The step at which the update loses stability, for this largest eigenvalue of M H."""
+
+    def rate(self, spectrum: Spectrum) -> float:
+        """The factor by which each step shrinks the error, on a quadratic."""
+        basis = tuple(np.eye(self.depth))
+        updates = (
+            self.advance(basis, -self.step * value * self.probe(basis))
+            for value in (spectrum.least, spectrum.largest)
+        )
+        return max(float(np.abs(np.linalg.eigvals(update)).max()) for update in updates)
+
+    def iterate(self, equation: Equation, state: State) -> State:
+        """One step of the solve."""
+        state = self.advance(state, self.descent(equation.at(self.probe(state)).residual))
+        return (equation.prox.at(state[0], self.step).x, *state[1:]) if equation.prox else state
+
+    def minimise_quadratic(
+        self, operator: Jacobian, rhs: Array, frozen_prox: Map | None = None
+    ) -> Iterator[Array]:
+        """(GD-FI) and (HB-FI), and with a cotangent as `rhs`, (GD-RI) and (HB-RI).
+
+        Each iterate is yielded as it stands before `frozen_prox`, the proximal map's derivative.
+        """
+        domain = operator.domain
+        product: Map = operator.apply
+        state = self.start(domain.space.zeros(rhs.shape))
+        for step in count():
+            # By now the products have cost as much as forming a small H, which is then faster.
+            if step == domain.size and step * step <= max(step, operator.width):
+                product = times_matrix(domain, operator.dense())
+            state = self.advance(state, self.descent(product(self.probe(state)) + rhs))
+            yield state[0]
+            if frozen_prox:
+                state = (frozen_prox(state[0]), *state[1:])
+
+
+class FirstOrder(Solver, Describable):
+    """The settings of a `Rule`, some of which may be left open."""
+
+    step: float | None
+    preconditioner: Any
+
+    def __post_init__(self) -> None:
+        # Python floats, because strict array libraries refuse to multiply by NumPy's.
+        if self.step is not None:
+            object.__setattr__(self, "step", take_number("step", self.step))
+        if (momentum := getattr(self, "momentum", None)) is not None:
+            momentum = take_number("momentum", momentum, high=1.0, closed=True)
+            object.__setattr__(self, "momentum", momentum)
+
+    def _describe(self) -> Described:
+        settings = {"step": self.step, "momentum": getattr(self, "momentum", None)}
+        return Described(type(self).__name__, preconditioner=self.preconditioner, **settings)
+
+    @property
+    def _is_open(self) -> bool:
+        return self.step is None or getattr(self, "momentum", 0.0) is None
+
+    @abstractmethod
+    def _choose(self, spectrum: Spectrum, caution: int) -> "FirstOrder":
+        """Fill in the open settings: optimally at caution 0, and safer at each level above."""
+
+    @abstractmethod
+    def _rule(self, precondition: Map | None) -> Rule:
+        """The rule of a solver that has no open setting."""
+
+    def _linear(self, point: Linearisation) -> LinearMethod:
+        precondition = bind_preconditioner(self.preconditioner, point.jacobian)
+        chosen = self._choose(find_spectrum(point, precondition), 0) if self._is_open else self
+        return chosen._linear_with(precondition)
+
+    def _linear_with(self, precondition: Map | None) -> LinearMethod:
+        rule = self._rule(precondition)
+        return LinearMethod(self, rule.minimise_quadratic, rule)

@@ -1,0 +1,69 @@
+"""The W of KᵀWK: the weighted second derivative of φ, with one small block for each row of K."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from xpdiff._core.arrays import Array, namespace
+
+
+@dataclass
+class Curvature:
+    """One number a row. The subclasses couple each row's channels, which lie before the rows."""
+
+    weights: Array
+
+    def times(self, z: Array) -> Array:
+        return self.weights * z
+
+    def map(self, change: Callable[[Array], Array]) -> Self:
+        """A copy with `change` applied to each array, as to round it."""
+        arrays = {name: part for name, part in vars(self).items() if hasattr(part, "dtype")}
+        return replace(self, **{name: change(part) for name, part in arrays.items()})
+
+    def on_rows(self, rows: slice | None) -> Self:
+        return self if rows is None else self.map(lambda whole: whole[..., rows])
+
+
+@dataclass
+class Covariance(Curvature):
+    """w (diag(p) − p pᵀ), for probabilities p over the classes. `weights` holds w p."""
+
+    p: Array
+
+    def times(self, z: Array) -> Array:
+        centred = z - namespace(z).sum(self.p * z, axis=-2, keepdims=True)
+        centred *= self.weights
+        return centred
+
+    def variances(self) -> Array:
+        return self.weights * (1.0 - self.p)
+
+
+@dataclass
+class Across(Curvature):
+    """(w / length) (I − (d nᵀ + n dᵀ) / 2), for a norm with this length and normal n.
+
+    With n as the dual field d, that is the true curvature. It all but vanishes along n, so Newton's
+    steps overshoot there. Chan, Golub and Mulet's d lags behind wherever n has just turned, and
+    meets it at the solution.
+    """
+
+    length: Array
+    normal: Array
+    dual: Array
+    kernels: Any = None
+
+    def next_dual(self, end: "Across") -> Array:
+        """Newton's step on d · length = z from here to `end`, brought back into the unit ball."""
+        advance = self.kernels.advance_dual if self.kernels else _advance_dual
+        return advance(self.dual, self.normal, self.length, end.normal, end.length)
+
+
+def _advance_dual(dual: Array, normal: Array, length: Array, new: Array, longer: Array) -> Array:
+    xp = namespace(dual)
+    field = longer / length * new
+    field -= xp.sum(normal * (field - normal), axis=0) * dual
+    squares = xp.sum(field * field, axis=0)
+    field /= xp.sqrt(xp.maximum(squares, xp.ones_like(squares)))
+    return field

@@ -1,0 +1,231 @@
+"""∂F/∂x at one point, as an operator that describes its own structure."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, cast
+
+from xpdiff._core.arrays import Array, Map
+from xpdiff._core.lazy import lazy
+from xpdiff._linalg.curvature import Curvature
+from xpdiff._linalg.domain import Domain
+from xpdiff._linalg.factors import estimate_diagonal
+
+if TYPE_CHECKING:
+    from xpdiff._linalg.operator import Operator, Support
+
+
+class Jacobian(ABC):
+    """For a minimisation, this is the Hessian H.
+
+    Attributes:
+        is_convex: Whether it is known to have no negative eigenvalue.
+    """
+
+    is_symmetric = True
+    is_diagonal = is_convex = False
+    domain: Domain
+
+    @property
+    def width(self) -> int:
+        """The entries of the largest intermediate in one product, if that exceeds x."""
+        return 0
+
+    @abstractmethod
+    def apply(self, v: Array) -> Array:
+        """The product with tangents, which have a leading axis of seeds."""
+
+    @property
+    def T(self) -> "Jacobian":
+        return self
+
+    @property
+    def rough(self) -> "Jacobian":
+        """The same to about single precision, if that is faster."""
+        return self
+
+    def steered(self, last: "tuple[Jacobian, Jacobian] | None") -> "Jacobian":
+        """A stand-in that gives better Newton steps far from x*.
+
+        `last` has the stand-in of the last step, and the Jacobian at that step's undamped end.
+        """
+        return self
+
+    def diagonal(self) -> Array:
+        """The diagonal, or a non-negative stand-in of the same scale."""
+        return estimate_diagonal(self.domain, self.apply)
+
+    def dense(self) -> Array:
+        """The transpose, as a matrix over the flattened x. Only called for a small x."""
+        domain, xp, rows = self.domain, self.domain.space.xp, []
+        space, size, ones = domain.space, domain.size, (1,) * len(domain.batch)
+        if self.is_diagonal:
+            return space.eye(size) * xp.reshape(self.diagonal(), (*domain.batch, 1, size))
+        for chunk in space.chunks(size, math.prod(domain.batch) * max(size, self.width)):
+            seeds = xp.reshape(space.eye(size, chunk), (-1, *ones, *domain.shape)) + domain.zeros()
+            rows.append(xp.reshape(self.apply(seeds), (-1, *domain.batch, size)))
+        return xp.moveaxis(xp.concat(rows, axis=0), 0, -2)
+
+    def stiff(self) -> Array:
+        """A curvature so far above all of this one's that it holds a coordinate still."""
+        probe = self.domain.noise()
+        return 1e4 * self.domain.size**0.5 * self.domain.largest(self.apply(probe))
+
+
+class Opaque(Jacobian):
+    """Known by its products alone. It is symmetric unless `transpose` is given."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        product: Map,
+        transpose: Map | None = None,
+        diagonal: Callable[[], Array] | None = None,
+    ) -> None:
+        self.domain, self._product, self._diagonal = domain, product, diagonal
+        self.is_symmetric = transpose is None
+        self._transposed = transpose and Opaque(domain, transpose)
+        if self._transposed:
+            self._transposed.is_symmetric = False
+
+    def apply(self, v: Array) -> Array:
+        return self._product(v)
+
+    @property
+    def T(self) -> Jacobian:
+        return self._transposed or self
+
+    def diagonal(self) -> Array:
+        return self._diagonal() if self._diagonal else super().diagonal()
+
+
+class Sandwich(Jacobian):
+    """KᵀWK."""
+
+    is_convex = True
+
+    def __init__(self, domain: Domain, K: "Operator", W: Curvature) -> None:
+        self.domain, self.K, self.W = domain, K, W
+
+    @property
+    def width(self) -> int:
+        return self.K.width
+
+    def apply(self, v: Array) -> Array:
+        return self.K.sandwich(self.W, v)
+
+    @property
+    def rough(self) -> Jacobian:
+        return self._rounded or self
+
+    @lazy
+    def _rounded(self) -> Jacobian | None:
+        if (single := self.K.rough) is None:
+            return None
+        return Sandwich(self.domain, single, self.W.map(self.domain.space.single.asarray))
+
+    def diagonal(self) -> Array:
+        return self.K.diagonal(self.W)
+
+    def dense(self) -> Array:
+        gram = self.K.gram(self.W)
+        return super().dense() if gram is None else gram
+
+
+class Sampled(Jacobian):
+    """A sum over samples that are out of reach, but whose matrix can be estimated from a share."""
+
+    samples: int
+
+    @abstractmethod
+    def sampled_gram(self, stride: int) -> Array: ...
+
+
+class Diagonal(Jacobian):
+    is_diagonal = is_convex = True
+
+    def __init__(self, domain: Domain, entries: Array) -> None:
+        self.domain, self._entries = domain, entries
+
+    def apply(self, v: Array) -> Array:
+        return self._entries * v
+
+    def diagonal(self) -> Array:
+        return self.domain.space.xp.broadcast_to(
+            self._entries, self.domain.batch + self.domain.shape
+        )
+
+
+class Sum(Jacobian):
+    """Σ factor · part."""
+
+    def __init__(self, domain: Domain, parts: Sequence[tuple[float, Jacobian]]) -> None:
+        self.domain, self.parts = domain, parts
+
+    @property
+    def is_diagonal(self) -> bool:  # type: ignore[override]
+        return all(part.is_diagonal for _, part in self.parts)
+
+    @property
+    def is_convex(self) -> bool:  # type: ignore[override]
+        return all(part.is_convex for _, part in self.parts)
+
+    @property
+    def width(self) -> int:
+        return max((part.width for _, part in self.parts), default=0)
+
+    def apply(self, v: Array) -> Array:
+        return total([(c, part.apply(v)) for c, part in self.parts]) if self.parts else 0 * v
+
+    @property
+    def rough(self) -> Jacobian:
+        return Sum(self.domain, [(c, part.rough) for c, part in self.parts])
+
+    def steered(self, last: tuple[Jacobian, Jacobian] | None) -> Jacobian:
+        model, end = cast(tuple[Sum, Sum], last or (None, None))
+        parts = [
+            (c, part.steered(last and (model.parts[k][1], end.parts[k][1])))
+            for k, (c, part) in enumerate(self.parts)
+        ]
+        return self if parts == list(self.parts) else Sum(self.domain, parts)
+
+    def diagonal(self) -> Array:
+        return total([(c, p.diagonal()) for c, p in self.parts] or [(1, self.domain.zeros())])
+
+    def dense(self) -> Array:
+        return (
+            total([(c, part.dense()) for c, part in self.parts]) if self.parts else super().dense()
+        )
+
+
+class Section(Jacobian):
+    """The rows and columns of `whole` on a support."""
+
+    def __init__(self, whole: Jacobian, support: "Support") -> None:
+        self.domain, self.whole, self.support = support.domain, whole, support
+        self.is_diagonal, self.is_convex = whole.is_diagonal, whole.is_convex
+
+    @property
+    def width(self) -> int:
+        return max(self.whole.width, self.whole.domain.size)
+
+    def apply(self, v: Array) -> Array:
+        return self.support.take(self.whole.apply(self.support.embed(v)))
+
+    @property
+    def rough(self) -> Jacobian:
+        return Section(self.whole.rough, self.support)
+
+    def steered(self, last: tuple[Jacobian, Jacobian] | None) -> Jacobian:
+        model, end = cast(tuple[Section, Section], last or (None, None))
+        whole = self.whole.steered(last and (model.whole, end.whole))
+        return self if whole is self.whole else Section(whole, self.support)
+
+    def diagonal(self) -> Array:
+        return self.support.take(self.whole.diagonal())
+
+
+def total(parts: Sequence[tuple[float, Array]]) -> Array:
+    """Σ factor · part, over one part or more."""
+    first, *rest = [part if factor == 1 else factor * part for factor, part in parts]
+    return sum(rest, first)

@@ -1,0 +1,32 @@
+"""Numba kernels of the `fast` extra. Each speeds up a portable function, and adds no algorithm."""
+
+import functools
+import importlib
+import os
+from typing import Any
+
+import numpy as np
+
+from xpdiff._core.arrays import Space
+from xpdiff._core.errors import InputError
+from xpdiff._core.optional import require
+
+
+def load(family: str, space: Space, is_large: bool) -> Any:
+    """A module of kernels, or None. The choice depends on the problem alone, not on past calls."""
+    choice = os.environ.get("XPDIFF_KERNELS", "auto")
+    if choice not in ("auto", "always", "never"):
+        raise InputError(f"XPDIFF_KERNELS must be auto, always or never, not {choice!r}.")
+    if space.xp is not np or choice == "never" or (choice == "auto" and not is_large):
+        return None
+    if choice == "always":
+        require("numba", "fast", "XPDIFF_KERNELS=always")
+    return _installed(family)
+
+
+@functools.cache
+def _installed(family: str) -> Any:
+    try:
+        return importlib.import_module(f"{__name__}.{family}")
+    except ImportError:
+        return None

@@ -1,0 +1,192 @@
+"""The K of Σ w φ(Kx): linear maps on x, and those that only pick or rearrange its entries."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from xpdiff._core.arrays import Array, Shape, Space
+from xpdiff._core.lazy import lazy
+from xpdiff._linalg.curvature import Curvature
+from xpdiff._linalg.domain import Domain
+from xpdiff._linalg.jacobian import Diagonal, Jacobian, Sandwich
+from xpdiff._linalg.lanczos import extreme_eigenvalues
+
+
+class Operator(ABC):
+    """Maps arrays of `shape`, under any leading axes, to `channels` values for each of `rows`.
+
+    `apply` and `transpose` are all that a new one needs. The rest can be made faster or sharper.
+
+    Attributes:
+        channels: () if a row has one value.
+        is_selection: Whether each row is one entry of x.
+        is_cheap: Whether a product costs no more than updating its result along a line.
+    """
+
+    channels: Shape = ()
+    is_selection = is_cheap = False
+
+    def __init__(self, space: Space, shape: Shape, rows: Shape) -> None:
+        self.space, self.shape, self.rows = space, shape, rows
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.channels + self.rows)
+
+    @abstractmethod
+    def apply(self, v: Array) -> Array:
+        """K v."""
+
+    @abstractmethod
+    def transpose(self, r: Array) -> Array:
+        """Kᵀ r."""
+
+    def hessian(self, domain: Domain, W: Curvature) -> Jacobian:
+        if not (self.channels or W.weights.shape == self.rows):
+            W = Curvature(W.weights * self.space.ones(self.rows))
+        return Sandwich(domain, self, W)
+
+    def sandwich(self, W: Curvature, v: Array) -> Array:
+        """KᵀWK v."""
+        return self.transpose(W.times(self.apply(v)))
+
+    def diagonal(self, W: Curvature) -> Array:
+        """The diagonal of KᵀWK; here, an estimate."""
+        xp = self.space.xp
+        signs = xp.sign(self.space.noise((16, *W.weights.shape[: -len(self.rows)], *self.rows)))
+        probes = self.transpose(signs * xp.sqrt(W.weights))
+        return xp.mean(probes * probes, axis=0)
+
+    def gram(self, W: Curvature) -> Array | None:
+        """KᵀWK as a matrix, if there is a quicker way to it than by products."""
+        return None
+
+    def spectrum(self, weights: Array) -> tuple[float, float]:
+        """Bounds on the eigenvalues of Kᵀ diag(weights) K."""
+        W = Curvature(weights)
+        _, largest = extreme_eigenvalues(self.space, lambda v: self.sandwich(W, v), self.shape)
+        # Lanczos approaches the largest eigenvalue from below.
+        return 0.0, 1.01 * largest
+
+    def on(self, support: "Support") -> "Operator | None":
+        """The columns on a support, if they can be read."""
+        return None
+
+    @lazy
+    def rough(self) -> "Operator | None":
+        """The same through a float32 copy, if that would be faster by enough to pay for it."""
+        return None
+
+    def __matmul__(self, first: "Selection") -> "Operator":
+        return _Product(self, first)
+
+
+class Selection(Operator):
+    """x as it is; or, with `head`, without the intercept at the end of its first axis."""
+
+    is_selection = is_cheap = True
+
+    def __init__(self, space: Space, shape: Shape, *, head: bool = False) -> None:
+        super().__init__(space, shape, (shape[0] - 1, *shape[1:]) if head else shape)
+        self.is_whole = not head
+
+    def apply(self, v: Array) -> Array:
+        return v if self.is_whole else v[(..., slice(-1), *[slice(None)] * (len(self.shape) - 1))]
+
+    def transpose(self, r: Array, fill: float = 0.0) -> Array:
+        if self.is_whole:
+            return r
+        axis = r.ndim - len(self.shape)
+        last = fill + self.space.zeros((*r.shape[:axis], 1, *self.shape[1:]))
+        return self.space.xp.concat([r, last], axis=axis)
+
+    def hessian(self, domain: Domain, W: Curvature) -> Jacobian:
+        rows = self.space.xp.broadcast_to(W.weights, self.rows)
+        return Diagonal(domain, W.weights if self.is_whole else self.transpose(rows))
+
+    def spectrum(self, weights: Array) -> tuple[float, float]:
+        least, largest = self.space.read(self.space.xp.min(weights), self.space.xp.max(weights))
+        return float(least) * self.is_whole, float(largest)
+
+
+class _Product(Operator):
+    """An operator on the selected part of x, which it may take in another shape."""
+
+    def __init__(self, second: Operator, first: Selection) -> None:
+        super().__init__(first.space, first.shape, second.rows)
+        self._second, self._first = second, first
+        self.channels, self.is_cheap = second.channels, second.is_cheap
+
+    def _in(self, v: Array) -> Array:
+        return _reshape(self.space, self._first.apply(v), self._first.rows, self._second.shape)
+
+    def _out(self, v: Array) -> Array:
+        return self._first.transpose(_reshape(self.space, v, self._second.shape, self._first.rows))
+
+    def apply(self, v: Array) -> Array:
+        return self._second.apply(self._in(v))
+
+    def transpose(self, r: Array) -> Array:
+        return self._out(self._second.transpose(r))
+
+    def sandwich(self, W: Curvature, v: Array) -> Array:
+        return self._out(self._second.sandwich(W, self._in(v)))
+
+    def diagonal(self, W: Curvature) -> Array:
+        return self._out(self._second.diagonal(W))
+
+    def spectrum(self, weights: Array) -> tuple[float, float]:
+        least, largest = self._second.spectrum(weights)
+        return least * self._first.is_whole, largest
+
+
+def _reshape(space: Space, v: Array, old: Shape, new: Shape) -> Array:
+    return space.xp.reshape(v, (*v.shape[: v.ndim - len(old)], *new))
+
+
+class Rounded(Operator):
+    """An operator in float32, between arrays of the run's dtype. W must be in float32."""
+
+    def __init__(self, space: Space, single: Operator) -> None:
+        super().__init__(space, single.shape, single.rows)
+        self.single = single
+
+    def apply(self, v: Array) -> Array:
+        # Unit size keeps v within float32's range.
+        size = Domain(self.space, ()).largest(v)
+        return size * self.space.asarray(self.single.apply(self.single.space.asarray(v / size)))
+
+    def transpose(self, r: Array) -> Array:
+        size = Domain(self.space, ()).largest(r)
+        return size * self.space.asarray(self.single.transpose(self.single.space.asarray(r / size)))
+
+    def sandwich(self, W: Curvature, v: Array) -> Array:
+        return self.space.asarray(self.single.sandwich(W, self.single.space.asarray(v)))
+
+
+class Support:
+    """Coordinates of an x of `shape`, given by a mask on the host."""
+
+    def __init__(self, space: Space, mask: Array) -> None:
+        self.space, self.mask = space, mask
+        self.shape: Shape = tuple(mask.shape)
+        self.indices = np.flatnonzero(mask)
+        self.size = self.indices.size
+        self.domain = Domain(space, (self.size,))
+        self.on_device = space.indices(self.indices)
+        # The array API has no scatter, so `embed` gathers from the values and one zero after them.
+        sources = np.full(mask.size, self.size)
+        sources[self.indices] = np.arange(self.size)
+        self._sources = space.indices(sources)
+
+    def take(self, whole: Array) -> Array:
+        """The chosen coordinates of one x, or of each in a batch."""
+        flat = _reshape(self.space, whole, self.shape, (-1,))
+        return self.space.xp.take(flat, self.on_device, axis=-1)
+
+    def embed(self, part: Array) -> Array:
+        """The transpose of `take`."""
+        xp, batch = self.space.xp, part.shape[:-1]
+        padded = xp.concat([part, self.space.zeros((*batch, 1))], axis=-1)
+        return xp.reshape(xp.take(padded, self._sources, axis=-1), (*batch, *self.shape))

@@ -1,0 +1,125 @@
+"""SciPy and CuPy sparse matrices."""
+
+import copy
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from xpdiff._core.arrays import Array, Space
+from xpdiff._core.lazy import lazy
+from xpdiff._linalg import kernels
+from xpdiff._linalg.curvature import Curvature
+from xpdiff._linalg.matrix import Matrix
+from xpdiff._linalg.threads import in_parallel, thread_count
+
+_LEAST_ENTRIES_PER_THREAD = 150_000
+# Numba takes half a second to load, which a smaller matrix would not repay.
+_LEAST_COMPILED_ENTRIES = 10**6
+
+
+class SparseMatrix(Matrix):
+    """A matrix in CSR form. On NumPy, each thread takes a band with an equal share of entries."""
+
+    def __init__(self, space: Space, matrix: Array) -> None:
+        super().__init__(space, *matrix.shape)
+        if space.xp is not np and not matrix.has_canonical_format:
+            # CuPy would sort the user's matrix in place.
+            (matrix := matrix.copy()).sum_duplicates()
+        self.matrix = matrix if matrix.dtype == space.dtype else matrix.astype(space.dtype)
+        self._shares = matrix.nnz // _LEAST_ENTRIES_PER_THREAD
+
+    @lazy
+    def _bands(self) -> list[tuple[slice, "_Band"]]:
+        space, matrix = self.space, self.matrix
+        if space.xp is not np:
+            # On a GPU, a product with the transposed view adds in no fixed order.
+            return [(slice(None), _Band(space, matrix, matrix.T.tocsr(), False))]
+        cuts = np.linspace(0, matrix.nnz, max(1, min(thread_count(), self._shares)) + 1)[1:-1]
+        edges = sorted({0, *map(int, np.searchsorted(matrix.indptr, cuts)), self.samples})
+        is_large = matrix.nnz >= _LEAST_COMPILED_ENTRIES
+        return [(slice(*r), _Band(space, *_view(matrix, *r), is_large)) for r in pairwise(edges)]
+
+    def apply(self, v: Array) -> Array:
+        parts = in_parallel(lambda band: band[1].apply(v), self._bands)
+        return self.space.xp.concat(parts, axis=-1) if len(parts) > 1 else parts[0]
+
+    def transpose(self, r: Array) -> Array:
+        return self.sum_over_bands(lambda rows, band: band.transpose(r[..., rows]))
+
+    def diagonal(self, W: Curvature) -> Array:
+        return self.sum_over_bands(lambda rows, band: band.diagonal(W.on_rows(rows)))
+
+    def sandwich(self, W: Curvature, v: Array) -> Array:
+        return self.sum_over_bands(lambda rows, band: band.sandwich(W.on_rows(rows), v))
+
+    def sum_over_bands(self, part: Callable[[slice | None, Matrix], Array]) -> Array:
+        first, *rest = in_parallel(lambda band: part(*band), self._bands)
+        return sum(rest, first)
+
+    def take_columns(self, indices: Array) -> Matrix:
+        return SparseMatrix(self.space, self._by_column[:, self.space.indices(indices)].tocsr())
+
+    @lazy
+    def _by_column(self) -> Array:
+        return self.matrix.tocsc()
+
+    @lazy
+    def single(self) -> Matrix | None:
+        if self.space.itemsize == 4 or self._shares < 2:
+            return None
+        narrow = copy.copy(self.matrix)
+        narrow.data = narrow.data.astype(np.float32)
+        if max(narrow.nnz, *narrow.shape) < 2**31:
+            narrow.indices = narrow.indices.astype(np.int32, copy=False)
+            narrow.indptr = narrow.indptr.astype(np.int32, copy=False)
+        return SparseMatrix(self.space.single, narrow)
+
+
+class _Band(Matrix):
+    def __init__(self, space: Space, matrix: Array, transposed: Array, is_large: bool) -> None:
+        super().__init__(space, *matrix.shape)
+        self._matrix, self._transposed, self._is_large = matrix, transposed, is_large
+
+    def apply(self, v: Array) -> Array:
+        return _product(self._matrix, v)
+
+    def transpose(self, r: Array) -> Array:
+        return _product(self._transposed, r)
+
+    def diagonal(self, W: Curvature) -> Array:
+        return _product(self._squares, W.weights)
+
+    def sandwich(self, W: Curvature, v: Array) -> Array:
+        is_plain = v.size == self.columns and type(W) is Curvature
+        if not (is_plain and (compiled := kernels.load("sparse", self.space, self._is_large))):
+            return super().sandwich(W, v)
+        stored = self._matrix.data, self._narrow_indices, self._matrix.indptr
+        return compiled.sandwich(*stored, W.weights, v.ravel()).reshape(v.shape)
+
+    @lazy
+    def _narrow_indices(self) -> Array:
+        # The product is bound by memory, so the indices are made as narrow as they can be.
+        return self._matrix.indices.astype(np.min_scalar_type(max(self.columns, 2**8)))
+
+    @lazy
+    def _squares(self) -> Array:
+        squares = copy.copy(self._transposed)
+        squares.data = squares.data**2
+        return squares
+
+
+def _product(matrix: Array, batch: Array) -> Array:
+    vectors = batch.reshape(-1, batch.shape[-1])
+    product = matrix @ vectors[0] if vectors.shape[0] == 1 else (matrix @ vectors.T).T
+    return product.reshape(*batch.shape[:-1], -1)
+
+
+def _view(matrix: Array, start: int, stop: int) -> tuple[Array, Array]:
+    """Rows of `matrix`, and their transpose. SciPy's slicing and constructors would copy them."""
+    first, last = matrix.indptr[start], matrix.indptr[stop]
+    band = type(matrix)((stop - start, matrix.shape[1]), dtype=matrix.dtype)
+    for view in (views := (band, band.T)):
+        view.data, view.indices = matrix.data[first:last], matrix.indices[first:last]
+        view.indptr = matrix.indptr[start : stop + 1] - first
+    return views

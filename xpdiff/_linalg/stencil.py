@@ -1,0 +1,177 @@
+"""DᵀWD for forward differences D, as a weighted graph on the flattened pixels."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+from typing import cast
+
+import numpy as np
+
+from xpdiff._core.arrays import Array
+from xpdiff._core.lazy import lazy
+from xpdiff._linalg.curvature import Across
+from xpdiff._linalg.domain import Domain
+from xpdiff._linalg.factors import Preconditioner
+from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._linalg.threads import in_parallel, split
+
+_DEGREE = 8
+_TILE_PIXELS = 2**15
+_LEAST_TILED_PRODUCT = 2**17
+
+# Each pixel's weights towards its neighbours, where those start in a padded image, and the padding.
+Pulls = tuple[tuple[Array, ...], tuple[int, ...], int]
+
+
+class Stencil(Jacobian):
+    """Each kind of edge joins the pixels p + first and p + second, for every p.
+
+    Its weights are indexed by p, and have `pad` zeros in front.
+    """
+
+    is_convex = True
+
+    def __init__(self, domain: Domain, W: Across) -> None:
+        self.domain, self.W, self._space, shape = domain, W, domain.space, domain.shape
+        self._axes = [axis for axis, length in enumerate(shape) if length > 1] or [0]
+        strides = [math.prod(shape[axis + 1 :]) for axis in self._axes]
+        self._ends = [(0, stride) for stride in strides] + list(combinations(strides, 2))
+        self._pad = strides[0]
+        # Where each pixel's neighbours start in a padded image.
+        self._starts = tuple(self._pad + k * (b - a) for a, b in self._ends for k in (1, -1))
+
+    def steered(self, last: tuple[Jacobian, Jacobian] | None) -> Jacobian:
+        model, end = cast(tuple[Stencil, Stencil], last or (None, None))
+        W = replace(self.W, dual=model.W.next_dual(end.W)) if last else self.W
+        return Stencil(self.domain, W)
+
+    @lazy
+    def _edges(self) -> list[Array]:
+        space, W, shape = self._space, self.W, self.domain.shape
+        if W.kernels:
+            weights = np.ascontiguousarray(np.broadcast_to(W.weights, shape))
+            return list(W.kernels.couplings(weights, W.length, W.normal, W.dual))
+        n, d, stiffness = space.xp.unstack(W.normal), space.xp.unstack(W.dual), W.weights / W.length
+        across = {
+            (i, j): 0.5 * stiffness * (n[i] * d[j] + d[i] * n[j])
+            for i, j in combinations(self._axes, 2)
+        }
+        along = []
+        for i in self._axes:
+            inside = np.arange(shape[i]).reshape(-1, *[1] * (len(shape) - 1 - i)) < shape[i] - 1
+            along.append(stiffness * (space.asarray(inside) - n[i] * d[i]))
+            for pair in across:
+                along[-1] = along[-1] - across[pair] if i in pair else along[-1]
+        zeros = space.zeros((self._pad,))
+        return [space.xp.concat([zeros, space.flat(part)]) for part in (*along, *across.values())]
+
+    def _pulls(self, edges: list[Array]) -> tuple[Array, ...]:
+        """Each pixel's weights towards its neighbours."""
+        starts = [
+            (w, self._pad - end) for w, ends in zip(edges, self._ends, strict=True) for end in ends
+        ]
+        return tuple(w[start : start + self.domain.size] for w, start in starts)
+
+    def _padded(self, flat: Array) -> Array:
+        xp = self._space.xp
+        zeros = xp.zeros((*flat.shape[:-1], self._pad), dtype=flat.dtype, device=self._space.device)
+        return xp.concat([zeros, flat, zeros], axis=-1)
+
+    def apply(self, v: Array) -> Array:
+        xp, size, pad = self._space.xp, self.domain.size, self._pad
+        flat = xp.reshape(v, (-1, size))
+        if self.W.kernels:
+            product, pulls = self.W.kernels.product, self._pulls(self._edges)
+            reach = 1 if size >= _LEAST_TILED_PRODUCT else size
+            return self._in_tiles(product, reach, pulls, flat).reshape(v.shape)
+        padded, out = self._padded(flat), self._space.zeros(flat.shape)
+        for weights, (a, b) in zip(self._edges, self._ends, strict=True):
+            flow = padded[:, a : a + pad + size] - padded[:, b : b + pad + size]
+            flow *= weights
+            out += flow[:, pad - a : pad - a + size]
+            out -= flow[:, pad - b : pad - b + size]
+        return xp.reshape(out, v.shape)
+
+    def diagonal(self) -> Array:
+        pulls = self._pulls(self._edges)
+        flat = self.W.kernels.total(pulls) if self.W.kernels else sum(pulls[1:], pulls[0])
+        return self._space.xp.reshape(flat, self.domain.shape)
+
+    def polynomial(self, shift: Array) -> Preconditioner | None:
+        """Chebyshev's polynomial in this plus diag(shift). Its steps cost far less than CG's."""
+        space, xp, kernels, shape = self._space, self._space.xp, self.W.kernels, self.domain.shape
+        diagonal = self.diagonal() + shift
+        extremes = xp.min(diagonal), xp.max(diagonal), xp.min(shift / diagonal)
+        least, largest, floor = space.read(*extremes)
+        if not least > 1e-20 * largest:
+            return None
+        scale = 1 / xp.sqrt(space.flat(diagonal))
+        padded, length = self._padded(scale), self._pad + self.domain.size
+        scaled = kernels.scale_edge if kernels else lambda w, a, b: space.single.asarray(w * a * b)
+        ends = ((padded[a : a + length], padded[b : b + length]) for a, b in self._ends)
+        pulls = self._pulls([scaled(w, *pair) for w, pair in zip(self._edges, ends, strict=True)])
+        # A difference couples this many pixels, which bounds the spectrum under a unit diagonal.
+        schedule = _schedule(len(self._axes) + 1.0)
+        chebyshev = kernels.chebyshev if kernels else self._chebyshev
+
+        def apply(v: Array) -> Array:
+            # Brings the right-hand side within the range of single precision.
+            size = xp.sqrt(space.inner(v, v) + space.tiny) / math.sqrt(least)
+            steps = partial(chebyshev, size=size, schedule=schedule)
+            return xp.reshape(self._in_tiles(steps, _DEGREE, pulls, v, scale), v.shape)
+
+        return Preconditioner(apply, lambda v: v / xp.reshape(scale, shape), min(floor, 0.5))
+
+    def _chebyshev(
+        self, stencil: Pulls, v: Array, scale: Array, size: Array, schedule: Array
+    ) -> Array:
+        """Heavy-ball steps on the scaled system, one for each momentum and step of `schedule`."""
+        target = self._space.single.asarray(scale * v * (1 / size))
+        (pulls, starts, pad), ((_, step), *later) = stencil, schedule.tolist()
+        padded = self._padded(move := step * target)
+        now = padded[pad:-pad]
+        for momentum, step in later:
+            residual = target - now
+            for weights, start in zip(pulls, starts, strict=True):
+                residual += weights * padded[start : start + v.shape[0]]
+            residual *= step
+            move *= momentum
+            move += residual
+            now += move
+            # Only NumPy promises that a slice is a view.
+            padded = padded if self._space.xp is np else self._padded(now)
+        return self._space.asarray(now) * scale * size
+
+    def _in_tiles(
+        self, stencil: Callable[..., Array], reach: int, pulls: tuple[Array, ...], *images: Array
+    ) -> Array:
+        """`stencil`, which looks `reach` rows away, on bands of rows that stay in a CPU's cache."""
+        xp, size, halo = self._space.xp, self.domain.size, reach * self._pad
+        height = max(12 * halo, _TILE_PIXELS) if self._space.xp is np else size
+        seeds = xp.unstack(xp.reshape(images[0], (-1, size)))
+        tiles = [(v, first) for v in seeds for first in range(0, size, height)]
+
+        def run(v: Array, first: int) -> Array:
+            near = slice(max(first - halo, 0), min(first + height + halo, size))
+            parts = (image[near] for image in (v, *images[1:]))
+            tile = stencil((tuple(pull[near] for pull in pulls), self._starts, self._pad), *parts)
+            return tile[first - near.start : min(first + height, size) - near.start]
+
+        # NumPy's short calls would spend their time on passing the GIL around.
+        shares = split(len(tiles)) if self.W.kernels else [slice(None)]
+        done = in_parallel(lambda share: [run(*tile) for tile in tiles[share]], shares)
+        pieces = [piece for share in done for piece in share]
+        return xp.concat(pieces) if len(pieces) > 1 else pieces[0]
+
+
+def _schedule(high: float) -> Array:
+    """The momentum and step of each of Chebyshev's iterations, for a spectrum up to `high`."""
+    low = high / _DEGREE**2
+    centre, radius = (high + low) / 2, (high - low) / 2
+    rho, schedule = radius / centre, [(0.0, 1 / centre)]
+    for _ in range(_DEGREE):
+        last, rho = rho, 1 / (2 * centre / radius - rho)
+        schedule.append((rho * last, 2 * rho / radius))
+    return np.array(schedule, np.float32)

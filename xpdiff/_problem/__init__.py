@@ -1,0 +1,1 @@
+"""Equations and objectives, and the terms that are bound to make them."""

@@ -1,0 +1,126 @@
+"""What is differentiated: a batch of equations F(x, u) = 0, with ∇f = 0 as the symmetric case.
+
+Tangents and cotangents carry a leading axis of seeds. Points and residuals do not.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
+
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.lazy import lazy
+from xpdiff._linalg.domain import Domain, Each
+from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._linalg.operator import Support
+from xpdiff._problem.proximal import Proximal
+
+# Maps t and x + t · direction to the linearisation there, and to the slope that a search flattens.
+Line: TypeAlias = Callable[[Array, Array], tuple["Linearisation", Array]]
+
+
+class Equation(ABC):
+    """F(·, u) at one u.
+
+    Attributes:
+        varies: Whether F depends on a parameter whose derivative is wanted.
+        is_cheap: Whether a point costs no more afresh than along a line.
+        convexity: A proven lower bound on the eigenvalues of a symmetric Jacobian.
+        penalty_floor: The same, for x without its intercept.
+        width: The entries of the largest intermediate in one product.
+        missing: What cannot be computed, by the names of `from_derivatives`.
+        prox: A non-smooth part g, if there is one. All else here describes the smooth part.
+    """
+
+    is_symmetric = varies = False
+    is_cheap = True
+    convexity = penalty_floor = -math.inf
+    missing = frozenset({"value"})
+    prox: Proximal | None = None
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self.space, self.shape = domain, domain.space, domain.shape
+        self.size = self.width = domain.size
+
+    @abstractmethod
+    def at(self, x: Array) -> "Linearisation": ...
+
+    def bounds(self) -> tuple[float, float]:
+        """The paper's m and L, valid at every x. May cost a few products."""
+        return self.convexity, math.inf
+
+    def on_support(self, support: Support) -> "Equation | None":
+        """F with all other coordinates at zero, if its cost can be made to follow `support`."""
+        return None
+
+
+class Objective(Equation):
+    """f(·, u), whose minimiser solves F = ∇ₓf = 0. Its points have a `value`."""
+
+    is_symmetric = True
+    missing: frozenset[str] = frozenset()
+
+
+class Linearisation:
+    """F and its derivatives at one x. Nothing is computed before it is asked for.
+
+    Attributes:
+        is_carried: Whether it was updated along a line, and not computed from x.
+        peak: If so, the largest ‖x‖ whose round-off it inherits.
+    """
+
+    is_carried = False
+    peak: Each = 0.0
+
+    def __init__(self, equation: Equation, x: Array) -> None:
+        self.equation, self.x = equation, x
+
+    @lazy
+    def residual(self) -> Array:
+        """F(x, u), which for an objective is its gradient."""
+        raise NotImplementedError
+
+    @lazy
+    def jacobian(self) -> Jacobian:
+        """∂F/∂x. It must not refer back to the point, as the cycle would keep the data alive."""
+        raise NotImplementedError
+
+    def mixed(self, du: Arrays) -> Array:
+        """B du, where B = ∂F/∂u. This and the next two are only called if the equation `varies`."""
+        raise NotImplementedError
+
+    def mixed_transpose(self, v: Array) -> Arrays:
+        """Bᵀ v."""
+        raise NotImplementedError
+
+    def grad_u(self) -> Arrays:
+        """∇ᵤf, as one seed."""
+        raise NotImplementedError
+
+    def value(self) -> Array:
+        """f(x, u)."""
+        raise NotImplementedError
+
+    @lazy
+    def optimality(self) -> float:
+        """How far x is from solving a single problem."""
+        norm, prox = self.equation.space.norm, self.equation.prox
+        size = norm(self.residual)
+        if prox is None or not math.isfinite(size):
+            return size
+        step = (norm(self.x) or 1.0) / (size or 1.0)
+        return norm(self.x - prox.at(self.x - step * self.residual, step).x) / step
+
+    def slope(self, direction: Array, start: "Linearisation") -> Array:
+        """That of f along a line from `start`. With no f, what is left of the residual there."""
+        gauge = direction if self.equation.is_symmetric else -start.residual
+        return self.equation.domain.inner(self.residual[None, ...], gauge[None, ...])
+
+    def along(self, direction: Array, rough: bool) -> Line:
+        """Restrict F to a line, whose points need only single precision if it is `rough`."""
+
+        def line(t: Array, x: Array) -> tuple[Linearisation, Array]:
+            point = self.equation.at(x)
+            return point, point.slope(direction, self)
+
+        return line

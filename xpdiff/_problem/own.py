@@ -1,0 +1,59 @@
+"""Terms made of the user's own code, of which only products are known."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.described import OPAQUE, Described
+from xpdiff._core.lazy import lazy
+from xpdiff._linalg.jacobian import Jacobian, Opaque
+from xpdiff._problem.equation import Linearisation, Objective
+from xpdiff._problem.term import Binding, Term
+
+
+class OwnTerm(Term):
+    """`_functions` holds "f" if the derivatives are automatic, and else those that were given."""
+
+    _reads_all_of_u = True
+    _functions: Mapping[str, Callable[..., Any]]
+
+    def _describe(self) -> Described:
+        return OPAQUE
+
+
+class OwnObjective(Objective):
+    """It passes u on as the user laid it out.
+
+    A subclass has `value`, `gradient`, `mixed`, `mixed_transpose` and `grad_u` as a linearisation
+    does, but with x first; and `hessian(x)`, which gives the product there.
+    """
+
+    def __init__(self, binding: Binding) -> None:
+        super().__init__(binding.domain)
+        self.binding, self.varies = binding, bool(binding.wanted)
+        self.u = self.as_given(binding.u)
+
+    def as_given(self, by_name: Arrays) -> Any:
+        return next(iter(by_name.values()), None) if self.binding.bare else by_name
+
+    def at(self, x: Array) -> Linearisation:
+        return _Point(self, x)
+
+    def ask(self, method: str, x: Array, *seeds: Any) -> Any:
+        return getattr(self, method)(x, *seeds)
+
+
+class _Point(Linearisation):
+    def __init__(self, f: OwnObjective, x: Array) -> None:
+        self.equation, self.x, self._ask = f, x, f.ask
+        for method in ("value", "mixed", "mixed_transpose", "grad_u"):
+            setattr(self, method, partial(f.ask, method, x))
+
+    @lazy
+    def residual(self) -> Array:
+        return self._ask("gradient", self.x)
+
+    @lazy
+    def jacobian(self) -> Jacobian:
+        return Opaque(self.equation.domain, self._ask("hessian", self.x))

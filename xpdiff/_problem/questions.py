@@ -1,0 +1,63 @@
+"""Which derivative is asked for: the seeds of a sweep, and how to read its result.
+
+At a solution both directions come down to one linear system, `operator` w + `rhs` = 0.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._problem.equation import Linearisation
+
+
+class Question(ABC):
+    is_reverse = False
+
+    def operator(self, point: Linearisation) -> Jacobian:
+        return point.jacobian.T if self.is_reverse else point.jacobian
+
+    @abstractmethod
+    def rhs(self, point: Linearisation) -> Array: ...
+
+    @abstractmethod
+    def read(self, point: Linearisation, w: Array) -> Arrays: ...
+
+
+@dataclass(frozen=True)
+class Forward(Question):
+    """(dx/du) du for some tangents. The result has the one key "x"."""
+
+    du: Arrays
+
+    def zeros(self, point: Linearisation) -> Array:
+        return point.equation.space.zeros((next(iter(self.du.values())).shape[0], *point.x.shape))
+
+    def rhs(self, point: Linearisation) -> Array:
+        return point.mixed(self.du) if point.equation.varies else self.zeros(point)
+
+    def read(self, point: Linearisation, w: Array) -> Arrays:
+        return {"x": w}
+
+
+@dataclass(frozen=True)
+class Reverse(Question):
+    """rᵀ (dx/du) for some cotangents. The result has a key for each wanted parameter.
+
+    Attributes:
+        cotangent: Gives r at the final x.
+        offset: Gives what is added to the result there: zeros, or an outer loss's own ∇ᵤ.
+    """
+
+    is_reverse = True
+
+    cotangent: Callable[[Array], Array]
+    offset: Callable[[Array], Arrays]
+
+    def rhs(self, point: Linearisation) -> Array:
+        return self.cotangent(point.x)
+
+    def read(self, point: Linearisation, w: Array) -> Arrays:
+        through_x = point.mixed_transpose(w) if point.equation.varies else {}
+        return add_by_name(self.offset(point.x), through_x)

@@ -1,0 +1,1 @@
+"""What outlives a call: tapes, checksums, atomic files, and the identity of a run."""
