@@ -7,11 +7,11 @@ steps free coordinates, and Newton steps on the free ones settle them or stop at
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
+from itertools import islice
 
 import numpy as np
 
-from xpdiff._accuracy.newton import Newton
+from xpdiff._accuracy.projected import projected_steps
 from xpdiff._accuracy.task import non_finite_message
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Space, to_host
@@ -22,7 +22,7 @@ from xpdiff._linalg.operator import Support
 from xpdiff._problem.equation import Equation
 from xpdiff._problem.face import Face, WorkingSet
 from xpdiff._problem.proximal import Proximal, Shrinkage
-from xpdiff._problem.support import Boxed, BoxedPoint
+from xpdiff._problem.support import Boxed
 
 
 @dataclass(frozen=True)
@@ -52,26 +52,12 @@ class ActiveSet:
 
     def project(self, most_steps: int, rtol: float) -> bool:
         """Try projected Newton steps, if the penalty is a box. Return whether they arrived."""
-        if self._prox.box is None:
-            return False
-        boxed, xp = Boxed(self._whole, *self._prox.box), self._space.xp
-        newton = Newton(point := boxed.at(self.x), Inverse(boxed.domain))
-        fewest, idle = math.inf, 0
-        while (
-            self.steps < min(most_steps, policy.MOST_PROJECTED_STEPS)
-            and idle < policy.IDLE_PROJECTED_STEPS
-        ):
-            move, before, point = newton.move(), point, cast(BoxedPoint, newton.point)
-            if not (math.isfinite(move.length) and point is not before) or newton.inverse.defect:
-                break
-            self.x, self.steps = point.x, self.steps + 1
-            self._on_step(self.steps, self.x)
-            if changes := float(xp.sum(xp.abs(point.held - before.held))):
-                newton.inverse.forget()
-            elif move.trusted and move.length * move.shrinkage <= rtol * move.size:
-                return True
-            is_gaining = changes < fewest if changes else move.is_ordinary
-            fewest, idle = min(fewest, changes or fewest), idle + (not is_gaining)
+        if self._prox.box:
+            steps = projected_steps(Boxed(self._whole, *self._prox.box), self.x, rtol)
+            for self.x, has_arrived in islice(steps, most_steps):
+                self._count_step()
+                if has_arrived:
+                    return True
         # The search starts over from here, with all of its budget.
         self.steps = 0
         return False
@@ -85,8 +71,10 @@ class ActiveSet:
                 raise SolveError(non_finite_message(at_start=not self.steps))
             step, undecided, doubt = self._look(gradient)
             newcomers = to_host(step.free | (step.x != self.x)) & ~working
-            is_settled = not newcomers.any() and (
-                self._uncertainty <= doubt or is_stalled or not working.any()
+            is_settled = (
+                self.steps <= most_steps
+                and not newcomers.any()
+                and (self._uncertainty <= doubt or is_stalled or not working.any())
             )
             if is_settled or self.steps >= most_steps:
                 return Found(Face(self._whole, step), undecided, is_settled)
@@ -116,7 +104,12 @@ class ActiveSet:
         self._try(WorkingSet(self._whole, everything, before), trial)
         self._working = self._working | to_host(has_moved)
         self._uncertainty = math.inf
+        self._count_step()
         return None
+
+    def _count_step(self) -> None:
+        self.steps += 1
+        self._on_step(self.steps, self.x)
 
     def _measure(self, working: Support) -> None:
         """Take the metric from the curvature at x."""
@@ -135,11 +128,8 @@ class ActiveSet:
     def _look(self, gradient: Array) -> tuple[Shrinkage, Array, float]:
         """A proximal step; which coordinates are at a kink; and how well x must be known."""
         space, xp, metric = self._space, self._space.xp, self._metric
-        z, root, last_bits = (
-            self.x - gradient / metric,
-            xp.sqrt(metric),
-            space.eps**policy.KINK_POWER,
-        )
+        z, root = self.x - gradient / metric, xp.sqrt(metric)
+        last_bits = space.eps**policy.KINK_POWER
         step = self._prox.at(z, 1 / metric)
         margin = float(xp.min(step.margin() * root))
         if margin > (round_off := last_bits * float(xp.max(xp.abs(z * root)))):
@@ -172,10 +162,8 @@ class ActiveSet:
         part = WorkingSet(self._whole, working, self.x)
         self._measure(working)
         root, shortest, idle = xp.sqrt(self._metric), math.inf, 0
-        # In this metric, √f gives a scale even to x = 0.
-        reach = (
-            0.0 if "value" in self._whole.missing else abs(float(part.at(self.x).value())) ** 0.5
-        )
+        # In this metric, √f is a length.
+        reach = part.at(self.x).height() ** 0.5
         while self.steps < most_steps:
             before = self.x
             # A Newton step costs more as the set grows, so more cheap steps then go before it.
@@ -185,14 +173,13 @@ class ActiveSet:
             while (move := self._newton_step(part, root))[1]:
                 length += move[0]
             self._uncertainty = length = length + move[0]
-            self.steps += 1
-            self._on_step(self.steps, self.x)
-            size = space.norm(self.x * root) + 1e-3 * reach
+            self._count_step()
+            size = space.norm(self.x * root) + policy.SHORT_STEP * reach
             if length <= min(share * size, doubt):
                 return False
-            is_idle = 0.5 * shortest <= length <= space.eps**0.25 * size
+            is_idle = policy.GAIN * shortest <= length <= space.eps**policy.IDLE_POWER * size
             idle, shortest = idle + 1 if is_idle else 0, min(shortest, length)
-            if idle == 3:
+            if idle == policy.IDLE_SET_STEPS:
                 return True
         return False
 
@@ -224,10 +211,8 @@ class ActiveSet:
         length = space.norm(direction * root)
         if inverse.defect == Defect.SINGULAR:
             # What the step cannot cancel points along a flat valley, which ends at an edge.
-            valley = (
-                face.support.embed(-point.residual - point.jacobian.apply(solved)[0, :])
-                / self._metric
-            )
+            left = -point.residual - point.jacobian.apply(solved)[0, :]
+            valley = face.support.embed(left) / self._metric
             if self._go_to_edge(part, shrinkage, valley):
                 return length, True
 

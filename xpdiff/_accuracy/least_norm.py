@@ -69,8 +69,7 @@ class _Flat:
         return self._space.norm(gradient / self.root)
 
     def is_stationary(self, point: Linearisation) -> bool:
-        value = 0.0 if "value" in self._equation.missing else abs(float(point.value()))
-        scale = self.length(point.x) + math.sqrt(value)
+        scale = self.length(point.x) + math.sqrt(point.height())
         return self._pull(point.residual) <= self._round_off * scale
 
     def settle(self, x: Array) -> Linearisation:

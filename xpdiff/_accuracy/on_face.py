@@ -47,13 +47,8 @@ def solve_to_rtol(task: Task, method: Method = "auto", *, frozen: bool = False) 
     def on_whole(guess: Guess) -> Guess:
         x = face.shrinkage.confine(face.whole_x(guess.point.x)) if is_refined else face.shrinkage.x
         point = task.equation.at(task.x0 if frozen else x)
-        return Guess(
-            point,
-            None,
-            guess.value if task.question else {"x": x},
-            search.steps,
-            guess.linear_steps,
-        )
+        value = guess.value if task.question else {"x": x}
+        return Guess(point, None, value, search.steps, guess.linear_steps)
 
     best = on_whole(verdict.best)
     guess = replace(best, value=verdict.guess.value) if task.question else best
@@ -88,7 +83,7 @@ def _refine_on(task: Task, face: Face, method: Method, frozen: bool) -> Verdict:
         return refine(on_face, method, frozen=frozen)
     point = task.equation.at(face.shrinkage.x)
     value = question.with_nothing_free(point) if question else {"x": point.x}
-    guess = Guess(point, None, value, 0, 0)
+    guess = Guess(point, None, value)
     is_zero = not task.equation.space.norm(*value.values())
     return Verdict(guess, guess, 0.0, "converged", True, 0.0 if is_zero else None)
 

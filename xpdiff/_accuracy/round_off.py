@@ -75,6 +75,4 @@ class RoundOff:
         stiffness = space.dot(direction, point.jacobian.apply(direction)) / space.dot(
             direction, direction
         )
-        if "value" in self._equation.missing or not stiffness > 0:
-            return 0.0
-        return math.sqrt(abs(float(point.value())) / stiffness)
+        return math.sqrt(point.height() / stiffness) if stiffness > 0 else 0.0

@@ -122,9 +122,10 @@ KINK_CLEARANCE = 0.01
 PARTIAL_SET, WHOLE_SET = 1e-2, 1e-4
 # A working set may double in a round, or gain this many coordinates.
 LEAST_NEWCOMERS = 50
-# Projected Newton steps are tried on a box for this long, before working sets take over;
-# and for fewer, if so many of them fail to move fewer coordinates onto or off the bounds.
-MOST_PROJECTED_STEPS, IDLE_PROJECTED_STEPS = 60, 6
+# A working set has stalled after this many steps with no gain, each under epsilon to this power.
+IDLE_SET_STEPS, IDLE_POWER = 3, 0.25
+# Projected steps end after so many that move no fewer coordinates onto or off the bounds.
+IDLE_PROJECTED_STEPS = 6
 
 # Other solvers
 

@@ -17,7 +17,8 @@ from xpdiff._linalg.factors import Preconditioner
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._linalg.threads import in_parallel, split
 
-_DEGREE = 8
+# The polynomial's degree grows with √condition: it should leave CG this share of the steps.
+_DEGREES, _SHARE_OF_STEPS = (8, 32), 0.1
 _TILE_PIXELS = 2**15
 _LEAST_TILED_PRODUCT = 2**17
 
@@ -113,14 +114,20 @@ class Stencil(Jacobian):
         ends = ((padded[a : a + length], padded[b : b + length]) for a, b in self._ends)
         pulls = self._pulls([scaled(w, *pair) for w, pair in zip(self._edges, ends, strict=True)])
         # A difference couples this many pixels, which bounds the spectrum under a unit diagonal.
-        schedule = _schedule(len(self._axes) + 1.0)
+        high = len(self._axes) + 1.0
+        degree = (
+            int(np.clip(_SHARE_OF_STEPS * np.sqrt(high / floor), *_DEGREES))
+            if floor > 0
+            else _DEGREES[0]
+        )
+        schedule = _schedule(high, degree)
         chebyshev = kernels.chebyshev if kernels else self._chebyshev
 
         def apply(v: Array) -> Array:
             # Brings the right-hand side within the range of single precision.
             size = xp.sqrt(space.inner(v, v) + space.tiny) / math.sqrt(least)
             steps = partial(chebyshev, size=size, schedule=schedule)
-            return xp.reshape(self._in_tiles(steps, _DEGREE, pulls, v, scale), v.shape)
+            return xp.reshape(self._in_tiles(steps, degree, pulls, v, scale), v.shape)
 
         return Preconditioner(apply, lambda v: v / xp.reshape(scale, shape), min(floor, 0.5))
 
@@ -149,7 +156,7 @@ class Stencil(Jacobian):
     ) -> Array:
         """`stencil`, which looks `reach` rows away, on bands of rows that stay in a CPU's cache."""
         xp, size, halo = self._space.xp, self.domain.size, reach * self._pad
-        height = max(12 * halo, _TILE_PIXELS) if self._space.xp is np else size
+        height = max(4 * halo, _TILE_PIXELS) if self._space.xp is np else size
         seeds = xp.unstack(xp.reshape(images[0], (-1, size)))
         tiles = [(v, first) for v in seeds for first in range(0, size, height)]
 
@@ -166,12 +173,12 @@ class Stencil(Jacobian):
         return xp.concat(pieces) if len(pieces) > 1 else pieces[0]
 
 
-def _schedule(high: float) -> Array:
+def _schedule(high: float, degree: int) -> Array:
     """The momentum and step of each of Chebyshev's iterations, for a spectrum up to `high`."""
-    low = high / _DEGREE**2
+    low = high / degree**2
     centre, radius = (high + low) / 2, (high - low) / 2
     rho, schedule = radius / centre, [(0.0, 1 / centre)]
-    for _ in range(_DEGREE):
+    for _ in range(degree):
         last, rho = rho, 1 / (2 * centre / radius - rho)
         schedule.append((rho * last, 2 * rho / radius))
     return np.array(schedule, np.float32)

@@ -101,6 +101,10 @@ class Linearisation:
         """f(x, u)."""
         raise NotImplementedError
 
+    def height(self) -> float:
+        """|f|, or 0 if it has no value. It gives a scale even to x = 0."""
+        return 0.0 if "value" in self.equation.missing else abs(float(self.value()))
+
     @lazy
     def optimality(self) -> float:
         """How far x is from solving a single problem."""
