@@ -31,6 +31,7 @@ nav:
   - speed.md
   - benchmarks.md
   - architecture.md
+  - extending.md
   - reference.md
 
 # Under --strict, a page that the nav lacks or a link to a missing heading fails the build.

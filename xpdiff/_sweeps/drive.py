@@ -40,7 +40,7 @@ def drive(job: Job) -> Outcome:
 
 
 def _newton_method(job: Job) -> Method | None:
-    """How `refine` would solve its linear systems, if the job is one for it."""
+    """How Newton's method would solve its linear systems, if the job is one for it."""
     if not isinstance(job.solver, NewtonCG) or isinstance(job.mode, Exact):
         return None
     methods: dict[type, Method] = {CG: "iterative", Direct: "direct", NewtonCG: "auto"}
