@@ -38,6 +38,9 @@ CASES: dict[str, tuple[str, dict[str, int], str]] = {
     "denoise, 10 × pixels": ("denoise", {"side": 810}, ""),
     "denoise, seed 1": ("denoise", {"seed": 1}, ""),
     "denoise, float32": ("denoise", {}, "float32"),
+    "denoise, Box(0, 1)": ("denoise_box", {}, ""),
+    "denoise, eps 1e-6": ("denoise_sharp", {}, ""),
+    "wide ridge, 100 × 3,000": ("wide", {}, ""),
 }
 CHANGES: dict[str, Callable[[Any], Any]] = {
     "": np.asarray,

@@ -79,6 +79,12 @@ def test_the_hard_workloads_are_hard_in_the_way_that_they_say():
     assert scales.max() > 5000 * scales.min()
 
 
+def test_the_yardstick_for_wide_data_computes_the_same_hypergradient():
+    data = workloads.wide()
+    expected = hypergradients.by_hand(data)
+    assert hypergradients.reach("wide", data).value == pytest.approx(expected, rel=1e-6, abs=0)
+
+
 def test_a_product_with_nested_sums_counts_once():
     inner = _counting.hessian_class()(None, [])
     with _counting.timed_products() as durations:

@@ -2,6 +2,8 @@
 
 from functools import cache
 
+import numpy as np
+
 import xpdiff as xd
 from xpdiff import terms
 
@@ -87,3 +89,22 @@ class Hypergradient(Timed):
         return _traced_peak(lambda: self.reach(name))
 
     track_allocated.unit = "bytes"
+
+
+def by_hand(data: workloads.Workload) -> float:
+    """The hypergradient of `wide` in closed form, through the dual."""
+    A, A_val = data["A"], data["A_val"]
+    inverse = np.linalg.inv(A @ A.T + data["u"] * np.eye(len(A)))
+    dual = inverse @ data["y"]
+    gradient = A_val.T @ (A_val @ (A.T @ dual) - data["y_val"])
+    return float(-(A @ gradient) @ (inverse @ dual))
+
+
+class DualSolve(Timed):
+    """The yardstick for `wide`, which should take under ten times as long."""
+
+    def setup(self) -> None:
+        self.data = load("wide")
+
+    def time_by_hand(self) -> None:
+        by_hand(self.data)
