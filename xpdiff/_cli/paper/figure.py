@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from xpdiff._cli.harness import Result
-from xpdiff._cli.paper.table import MODES, PROBLEMS, SOLVERS, caption, steps_needed
+from xpdiff._cli.paper.runs import MODES, PROBLEMS, SOLVERS
+from xpdiff._cli.paper.table import MODE_NAMES, caption, steps_needed
 
 # Told apart with any common kind of colour blindness.
 _COLOURS = {
@@ -62,7 +63,7 @@ def _draw_errors(axes: Any, solver: str, run: dict[str, Any], modes: tuple[str, 
             every = max(len(errors) // 20, 1)
             style = {"linestyle": "", "marker": _MARKERS[mode], "markevery": every}
             style |= {"markersize": 4.5, "markerfacecolor": "none"}
-        label = SOLVERS[solver] if mode == "x" else f"{SOLVERS[solver]}, {MODES[mode]}"
+        label = SOLVERS[solver] if mode == "x" else f"{SOLVERS[solver]}, {MODE_NAMES[mode]}"
         axes.semilogy(errors, color=_COLOURS[solver][mode], label=label, **style)
 
 

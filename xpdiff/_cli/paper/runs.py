@@ -11,10 +11,10 @@ from xpdiff._cli.harness import progress_bar
 from xpdiff._cli.paper.reference import Reference, newton_reference
 from xpdiff._core.arrays import to_host
 
-PROBLEMS = ("f1", "fN")
+PROBLEMS = {"f1": "one weight", "fN": "one weight a feature"}
 # What α* and β* are divided by.
 TUNINGS = {"optimal": 1, "suboptimal": 3}
-SOLVERS = ("GD", "HB")
+SOLVERS = {"GD": "gradient descent", "HB": "heavy-ball"}
 MODES: dict[str, tuple[Any, Any]] = {
     "F": (xd.Exact, "forward"),
     "R": (xd.Exact, "reverse"),

@@ -8,16 +8,10 @@ from itertools import product
 import numpy as np
 
 from xpdiff._cli.harness import Result
+from xpdiff._cli.paper.runs import MODES, PROBLEMS, SOLVERS, TUNINGS
 
-PROBLEMS = {"f1": "one weight", "fN": "one weight a feature"}
-SOLVERS = {"GD": "gradient descent", "HB": "heavy-ball"}
-MODES = {
-    "F": "exact forward",
-    "R": "exact reverse",
-    "FI": "inexact forward",
-    "RI": "inexact reverse",
-}
-COLUMNS = tuple(product(PROBLEMS, ("optimal", "suboptimal")))
+MODE_NAMES = {key: f"{kind.__name__.lower()} {way}" for key, (kind, way) in MODES.items()}
+COLUMNS = tuple(product(PROBLEMS, TUNINGS))
 # Table 1 of Mehmood and Ochs, in the order of `COLUMNS`.
 PUBLISHED = {
     "GD": (9e-5, 0.06, 3e-5, 0.04),
@@ -97,7 +91,7 @@ def _table(result: Result) -> list[str]:
             for ours, theirs in zip(errors_at(result, algorithm), published, strict=True)
         ]
         solver, _, mode = algorithm.partition("-")
-        lines.append(row(f"  {algorithm:<7}{MODES.get(mode, SOLVERS[solver])}", cells))
+        lines.append(row(f"  {algorithm:<7}{MODE_NAMES.get(mode, SOLVERS[solver])}", cells))
     if compare:
         note = (
             f"In brackets: as published, for {PUBLISHED_STEPS} steps. The paper gives neither its "
