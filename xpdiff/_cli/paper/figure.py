@@ -74,18 +74,8 @@ def _draw_rates(iterates: Any, jacobians: Any, run: dict[str, Any], with_labels:
     start, q, rho = errors["x"][0], run["rate_bound"], run["rate"]
     exact = _rested_on(errors["F"], (1 + (1 - rho) * k) * rho**k)
     predictions = [
-        (
-            iterates,
-            start * q**k,
-            "--",
-            "rate $q^k$, from the curvature's\nbounds $m$ and $L$",
-        ),
-        (
-            iterates,
-            start * rho**k,
-            ":",
-            "rate $\\rho^k$, from the true\ncurvature at $x^*$",
-        ),
+        (iterates, start * q**k, "--", "rate $q^k$, from the curvature's\nbounds $m$ and $L$"),
+        (iterates, start * rho**k, ":", "rate $\\rho^k$, from the true\ncurvature at $x^*$"),
         (jacobians, errors["FI"][0] * rho**k, ":", r"rate $\rho^k$, for inexact"),
         (jacobians, exact, "-.", r"rate $k\,\rho^k$, for exact"),
     ]
