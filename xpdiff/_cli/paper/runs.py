@@ -1,6 +1,8 @@
 """The error curves of the paper's ten algorithms, on its two problems."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 import xpdiff as xd
 from xpdiff._cli.harness import progress_bar
 from xpdiff._cli.paper.reference import Reference, newton_reference
-from xpdiff._core.arrays import to_host
+from xpdiff._core.arrays import Arrays, to_host
 
 PROBLEMS = {"f1": "one weight", "fN": "one weight a feature"}
 # What α* and β* are divided by.
@@ -39,16 +41,15 @@ def run_all(
     with progress_bar(len(PROBLEMS) * len(TUNINGS) * len(SOLVERS) * len(MODES), "run") as bar:
         for problem, u in weights.items():
             truth = newton_reference(A, signs, u)
+            jacobian = partial(xd.jacobian, objective, xd.to_backend(u, backend), steps=steps)
             L, m = float(loss_curvature + u.max()), float(u.min())
             arrays[problem] = {"u": u, "L": L, "m": m, "x": truth.x, "jacobian": truth.jacobian}
             for tuning, name in product(TUNINGS, SOLVERS):
                 step, momentum = (value / TUNINGS[tuning] for value in optimal(name, L, m))
-                solver = _solver(name, step, momentum)
-                errors: dict[str, np.ndarray] = {}
+                run = partial(jacobian, solver=_solver(name, step, momentum))
+                errors: Arrays = {}
                 for mode in MODES:
-                    errors |= _curves(
-                        objective, xd.to_backend(u, backend), solver, mode, steps, truth
-                    )
+                    errors |= _curves(run, mode, steps, truth)
                     bar.update()
                 arrays[problem].setdefault(tuning, {})[name] = {
                     "step": step,
@@ -83,9 +84,7 @@ def _solver(name: str, step: float, momentum: float) -> Any:
     return xd.solvers.HeavyBall(step=step, momentum=momentum)
 
 
-def _curves(
-    objective: Any, u: Any, solver: Any, mode: str, steps: int, truth: Reference
-) -> dict[str, np.ndarray]:
+def _curves(run: Callable[..., Any], mode: str, steps: int, truth: Reference) -> Arrays:
     """The Jacobian's error at each step, under the name of `mode`."""
     # All four modes go through the same iterates, so the first one records them, as "x".
     watched = {"derivative": (mode, truth.jacobian)}
@@ -99,13 +98,5 @@ def _curves(
             curves[name][iterate.step] = np.linalg.norm(to_host(iterate.value) - target)
 
     make_mode, direction = MODES[mode]
-    xd.jacobian(
-        objective,
-        u,
-        solver=solver,
-        steps=steps,
-        mode=make_mode(),
-        direction=direction,
-        callback=record,
-    )
+    run(make_mode(), direction, callback=record)
     return curves
