@@ -50,16 +50,16 @@ def parse(argv: list[str] | None, out: Path, prog: str | None) -> argparse.Names
     add("--encoding", metavar="NAME", help="such as utf-16-le or cp1251")
 
     arguments = parser.parse_args(argv)
-    if not arguments.data and (given := [name for name in TABLE_OPTIONS if name in arguments]):
-        parser.error(f"--{given[0]} needs --data")
+    arguments.reading = {key: getattr(arguments, key) for key in TABLE_OPTIONS if key in arguments}
+    if arguments.reading and not arguments.data:
+        parser.error(f"--{next(iter(arguments.reading))} needs --data")
     return arguments
 
 
 def load(arguments: argparse.Namespace, folder: Path) -> tuple[datasets.Table, str, bool]:
     """The table to run on, its name, and whether to standardise it."""
     if arguments.data:
-        options = {name: getattr(arguments, name) for name in TABLE_OPTIONS if name in arguments}
-        table = datasets.read_table(arguments.data, **options)
+        table = datasets.read_table(arguments.data, **arguments.reading)
         return table, arguments.data.name, arguments.standardise
     try:
         table = datasets.banknote(arguments.download, folder=folder)
@@ -125,8 +125,7 @@ def measure(arguments: argparse.Namespace, folder: Path) -> harness.Result:
         "samples": A.shape[0],
         "features": A.shape[1],
     }
-    settings |= {key: getattr(arguments, key) for key in TABLE_OPTIONS if key in arguments}
-    return harness.Result(NAME, settings, arrays, {"data": checksum})
+    return harness.Result(NAME, settings | arguments.reading, arrays, {"data": checksum})
 
 
 def main(
