@@ -9,6 +9,7 @@ from xpdiff._cli.check.judge import FAILED, PASSED, SKIPPED, TIMED_RTOL
 from xpdiff._cli.harness import Result
 
 Row = dict[str, Any]
+_FAILURE = "  {group}: {name}, {dtype}: {note}"
 _ITSELF = "This compares NumPy with itself. Name another library with --backend."
 
 
@@ -45,7 +46,7 @@ def describe(result: Result) -> str:
         *_summary(rows),
         *_timings(result),
     ]
-    failures = [f"  {_title(row)}: {row['note']}" for row in rows if row["verdict"] == FAILED]
+    failures = [_FAILURE.format_map(row) for row in rows if row["verdict"] == FAILED]
     skips = Counter(row["note"] for row in rows if row["verdict"] == SKIPPED)
     if skips:
         lines += ["", "Skipped", *(f"  {note} ({count})" for note, count in skips.items())]
@@ -56,10 +57,6 @@ def describe(result: Result) -> str:
         f", of the groups {', '.join(settings['only'].split())} alone" if settings["only"] else ""
     )
     return "\n".join([*lines, "", f"{'PASSED' if passed(result) else 'FAILED'}: {total}{scope}."])
-
-
-def _title(row: Row) -> str:
-    return f"{row['group']}: {row['name']}, {row['dtype']}"
 
 
 def _summary(rows: list[Row]) -> list[str]:
