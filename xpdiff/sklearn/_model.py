@@ -81,7 +81,7 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         weights = take_weights(sample_weight, len(y))
         members = take_members(from_gpu(self.per), X.shape[1])
         table = Table(X, self._encode(y, weights), weights, members, self.fit_intercept, backend)
-        search = Search(self, table, self._split(X, y, groups, table), self._loss, self._takes_mean)
+        search = Search(self, table, self._split(X, y, groups, table))
 
         penalty = Penalty.shared(self._norms, table, self._pull(table))
         tuned = self._tune_shared(search, penalty)

@@ -1,7 +1,6 @@
 """The folds of one fit, and the calls of `tune` on them."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import xpdiff as xd
 from xpdiff._api.call import warn
@@ -10,17 +9,14 @@ from xpdiff.sklearn._penalty import Penalty
 from xpdiff.sklearn._table import Table
 from xpdiff.terms import Term
 
+if TYPE_CHECKING:
+    from xpdiff.sklearn._model import TunedModel
+
 Split = tuple[Array, Array]
 
 
-class Settings(Protocol):
-    tol: float | None
-    max_steps: int
-    n_jobs: int | None
-
-
 class Search:
-    """`make_loss` takes X, y and weights. With `takes_mean`, a fold's penalty follows its size.
+    """If the model takes the mean loss, a fold's penalty follows its size.
 
     Attributes:
         outer: What `run` minimises on each fold: the plain held-out loss, until it is replaced.
@@ -28,20 +24,12 @@ class Search:
         repeats: How often the folds hold each row out, or 1. Repeats are no further evidence.
     """
 
-    def __init__(
-        self,
-        settings: Settings,
-        table: Table,
-        splits: list[Split],
-        make_loss: Callable[[Any, Array, Array], Term],
-        takes_mean: bool,
-    ) -> None:
-        self._settings, self._make_loss = settings, make_loss
-        self.table, self.splits = table, splits
+    def __init__(self, model: "TunedModel", table: Table, splits: list[Split]) -> None:
+        self._model, self.table, self.splits = model, table, splits
         self._training = [
             (
                 self.loss(*table.training_rows(train, len(splits))),
-                float(table.weights[train].sum()) / table.total if takes_mean else 1.0,
+                float(table.weights[train].sum()) / table.total if model._takes_mean else 1.0,
             )
             for train, _ in splits
         ]
@@ -50,25 +38,25 @@ class Search:
         self.repeats = max(1.0, self.held_out / table.total)
 
     def loss(self, X: Any, y: Array, weights: Array) -> Term:
-        term: Term = self._move(self._make_loss(X, y, weights))
+        term: Term = self._move(self._model._loss(X, y, weights))
         return term
 
     def run(self, penalty: Penalty, **options: Any) -> xd.Tuned:
-        settings = self._settings
+        model = self._model
         tuned = xd.tune(
             self._problems(penalty),
             self._move(penalty.start),
             self.outer,
-            tol=penalty.default_tol() if settings.tol is None else settings.tol,
-            max_steps=settings.max_steps,
-            n_jobs=settings.n_jobs,
+            tol=penalty.default_tol() if model.tol is None else model.tol,
+            max_steps=model.max_steps,
+            n_jobs=model.n_jobs,
             **options,
         )
         if tuned.status == "interrupted":
             # A pipeline or a grid search must stop too, and not go on with a half-tuned model.
             raise KeyboardInterrupt
         if tuned.status == "budget spent":
-            warn(f"The penalty was still moving after max_steps={settings.max_steps}. Raise that.")
+            warn(f"The penalty was still moving after max_steps={model.max_steps}. Raise that.")
         return tuned
 
     def mean_loss(self, penalty: Penalty, tuned: xd.Tuned) -> float:
