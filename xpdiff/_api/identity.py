@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,8 +15,6 @@ from xpdiff._core.inputs import Input, is_operator, is_sparse
 from xpdiff._problem.param import Param
 from xpdiff._problem.term import Combination, Term
 
-__all__ = ["Described", "Identity", "agree", "digest", "probe"]
-
 # In units of eps: enough for another BLAS or array library to have computed the probe.
 _PROBE_TOLERANCE = 1000
 
@@ -28,7 +26,7 @@ class Identity:
     bound: Bound
     solver: object
 
-    def __call__(self, version: int = 1) -> dict[str, str]:
+    def __call__(self, version: int) -> dict[str, str]:
         bound = self.bound
         u = sorted(bound.binding.u.items())
         parts = {"data": bound.problem, "u": u, "start": bound.x0, "solver": self.solver}
@@ -36,10 +34,6 @@ class Identity:
 
     def probe(self) -> list[float]:
         return probe(self.bound)
-
-    @staticmethod
-    def agree(stored: Sequence[float], found: Sequence[float]) -> bool:
-        return agree(stored, found)
 
 
 def digest(value: Any, version: int) -> str:
@@ -179,12 +173,3 @@ def probe(bound: Bound, loss: Term | None = None) -> list[float]:
                 if "value" not in objective.missing:
                     found += measure(lambda: objective.at(x).value())  # noqa: B023
     return found
-
-
-def agree(stored: Sequence[float], found: Sequence[float]) -> bool:
-    """Whether two results of `probe` differ by no more than round-off."""
-    if len(stored) != len(found):
-        return False
-    first, second = (np.reshape(np.asarray(each, float), (-1, 2)) for each in (stored, found))
-    allowed = np.nan_to_num(np.maximum(first[:, 1], second[:, 1]), posinf=0.0)
-    return bool(np.isclose(first[:, 0], second[:, 0], 0, allowed, equal_nan=True).all())

@@ -37,15 +37,22 @@ class RunIdentity(Protocol):
         """Digests of the run's parts, as that format version has them."""
 
     def probe(self) -> list[float]:
-        """What the parts that have no digest compute."""
-
-    def agree(self, stored: Sequence[float], found: Sequence[float]) -> bool: ...
+        """What the parts that have no digest compute, each number followed by its round-off."""
 
 
 def differences(stored: Mapping[str, str], found: Mapping[str, str]) -> str:
     """In words, the parts whose digests differ."""
     causes = (words for key, words in _DIFFERENCES.items() if stored.get(key) != found.get(key))
     return " and ".join(causes)
+
+
+def agree(stored: Sequence[float], found: Sequence[float]) -> bool:
+    """Whether two results of `probe` differ by no more than round-off."""
+    if len(stored) != len(found):
+        return False
+    first, second = (np.reshape(np.asarray(each, float), (-1, 2)) for each in (stored, found))
+    allowed = np.nan_to_num(np.maximum(first[:, 1], second[:, 1]), posinf=0.0)
+    return bool(np.isclose(first[:, 0], second[:, 0], 0, allowed, equal_nan=True).all())
 
 
 def locate(path: str | os.PathLike[str]) -> Path:

@@ -21,6 +21,7 @@ from xpdiff._store.stored import (
     HDF5_ERRORS,
     OTHER_CODE,
     RunIdentity,
+    agree,
     clear_partials,
     differences,
     is_sealed,
@@ -98,7 +99,7 @@ class HistoryFile:
                 content = self._content()
             log, probes = self._read(content) if content else (Log(), None)
             self._probes = self._identity.probe()
-            if probes is not None and not self._identity.agree(probes, self._probes):
+            if probes is not None and not agree(probes, self._probes):
                 raise self.refusal(f"holds a run with {OTHER_CODE}")
             if content and not os.access(path, os.W_OK):
                 self._obstacle = self._obstacle or "the file is read-only"

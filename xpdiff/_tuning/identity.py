@@ -1,11 +1,12 @@
 """What must be the same for a tuning run to be resumed."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from xpdiff._api.binding import Bound
-from xpdiff._api.identity import Described, agree, digest, probe
+from xpdiff._api.identity import digest, probe
+from xpdiff._core.described import Described
 from xpdiff._problem.param import Param
 from xpdiff._tuning.coordinates import Coordinates
 from xpdiff._tuning.folds import Fold
@@ -54,6 +55,3 @@ class TuningIdentity:
             for term in filter(None, (fold.problem, fold.outer, fold.holdout)):
                 found += probe(bound, term)
         return found
-
-    def agree(self, stored: Sequence[float], found: Sequence[float]) -> bool:
-        return agree(stored, found)

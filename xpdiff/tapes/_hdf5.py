@@ -11,7 +11,7 @@ from itertools import chain, islice, repeat
 from xpdiff._core.arrays import State
 from xpdiff._core.errors import InputError, InputTypeError, TapeError
 from xpdiff._core.inputs import check_count
-from xpdiff._store.stored import OTHER_CODE, RunIdentity, differences, locate
+from xpdiff._store.stored import OTHER_CODE, RunIdentity, agree, differences, locate
 from xpdiff._store.tape import Recording, Settings, Tape, Trajectory
 from xpdiff.tapes._capacity import iterate_bytes
 from xpdiff.tapes._folder import Folder, claim
@@ -70,7 +70,7 @@ class HDF5(Tape):
 
 class _OnDisk(Recording):
     def __init__(self, tape: HDF5, folder: Folder, identity: RunIdentity, worker: Executor) -> None:
-        self._tape, self._folder, self._identity, self._worker = tape, folder, identity, worker
+        self._tape, self._folder, self._worker = tape, folder, worker
         self._begun = False
         header = folder.header
         self._version = header.version if header else FORMAT_VERSION
@@ -168,7 +168,7 @@ class _OnDisk(Recording):
         if len(stored) == len(self._probes):
             # A function that gave NaN may have been mended, and its finite steps still hold.
             stored = [b if math.isnan(a) else a for a, b in zip(stored, self._probes, strict=True)]
-        if not self._identity.agree(stored, self._probes):
+        if not agree(stored, self._probes):
             raise self._refusal(f"was recorded with {OTHER_CODE}")
 
     def _refusal(self, reason: str) -> TapeError:
