@@ -1,25 +1,16 @@
-"""What tapes and tuning histories share: an identity, one writer, and a seal on every file."""
+"""What tapes and tuning histories share: an identity, and one writer at a time."""
 
-import io
 import os
-import re
-import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from xpdiff._core.errors import InputError, XpdiffError
 from xpdiff._core.optional import require
-from xpdiff._store.files import PARTIAL_SUFFIX, build_hdf5, write_atomically
 
-SEAL_BYTES = 4
-# What h5py raises on a damaged file.
-HDF5_ERRORS = (OSError, KeyError, RuntimeError, TypeError, ValueError)
-# Where the superblock of HDF5's 1.10 layout gives the length of the file.
-_LENGTH = slice(28, 36)
 _DIFFERENCES = {
     "data": "other data",
     "u": "another u",
@@ -88,53 +79,3 @@ def sole_writer(lock: Path, what: str, refusal: type[XpdiffError]) -> Iterator[s
                 raise
             obstacle = error.strerror or str(error)
         yield obstacle
-
-
-def partial_target(name: str) -> str:
-    """The name that the half-written file `name` was to get, or "" if it is no such file."""
-    match = re.fullmatch(rf"(.+)\.\d+{re.escape(PARTIAL_SUFFIX)}", name)
-    return match[1] if match else ""
-
-
-def clear_partials(folder: Path, is_own: Callable[[str], object]) -> None:
-    """Delete what killed writers left of one's own files. Only the sole writer may."""
-    with suppress(OSError):
-        for name in os.listdir(folder):
-            if is_own(partial_target(name)):
-                (folder / name).unlink()
-
-
-@contextmanager
-def write_sealed(path: Path, kind: str, version: int) -> Iterator[Any]:
-    """Like `write_hdf5`, with a checksum of the whole file after its end, which HDF5 ignores.
-
-    HDF5's own checksum passes a chunk that was wiped to zeros, and one flipped bit near a text
-    attribute can send the library into an endless loop.
-    """
-    image = io.BytesIO()
-    with build_hdf5(image, kind, version) as file:
-        yield file
-    image.seek(0, io.SEEK_END)
-    image.write(_seal(image.getvalue()))
-    write_atomically(path, image.getvalue())
-
-
-def is_sealed(content: bytes) -> bool:
-    body = memoryview(content)[:-SEAL_BYTES]
-    return bool(body) and _seal(body) == content[-SEAL_BYTES:]
-
-
-def unsealed_version(content: bytes) -> int:
-    """The format version of a file that has no seal at all, or 0. A broken seal gives 0 unread.
-
-    A number lies under HDF5's own checksums, so unlike text it is safe to read from a damaged file.
-    """
-    h5py, found = require("h5py", "hdf5", "Reading HDF5"), None
-    if int.from_bytes(content[_LENGTH], "little") == len(content):
-        with suppress(*HDF5_ERRORS), h5py.File(io.BytesIO(content), "r") as file:
-            found = file.attrs["format_version"]
-    return int(found) if isinstance(found, np.integer) else 0
-
-
-def _seal(content: bytes | memoryview) -> bytes:
-    return zlib.crc32(content).to_bytes(SEAL_BYTES, "little")

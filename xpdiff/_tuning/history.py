@@ -16,19 +16,16 @@ import numpy as np
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError
 from xpdiff._core.optional import require
-from xpdiff._store.files import check_version, read_hdf5
-from xpdiff._store.stored import (
+from xpdiff._store.files import (
     HDF5_ERRORS,
-    OTHER_CODE,
-    RunIdentity,
-    agree,
+    check_version,
     clear_partials,
-    differences,
     is_sealed,
-    sole_writer,
+    read_hdf5,
     unsealed_version,
-    write_sealed,
+    write_hdf5,
 )
+from xpdiff._store.stored import OTHER_CODE, RunIdentity, agree, differences, sole_writer
 
 _FORMAT, _VERSION = "xpdiff tuning history", 2
 _NUMBERS = ("loss", "holdout", "gradient_norm", "seconds")
@@ -129,7 +126,7 @@ class HistoryFile:
             self.check_writable()
         if state == self._saved or self._obstacle or (started < self._next_save and not final):
             return
-        with self._access("write"), write_sealed(self.path, _FORMAT, _VERSION) as file:
+        with self._access("write"), write_hdf5(self.path, _FORMAT, _VERSION, sealed=True) as file:
             run = {"identity": self._digests, "probes": list(map(repr, self._probes))}
             file.attrs.update(run=json.dumps(run), converged_at=log.converged_at)
             for name in _NUMBERS:

@@ -9,7 +9,8 @@ from pathlib import Path
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import TapeError
 from xpdiff._core.optional import require
-from xpdiff._store.stored import clear_partials, partial_target, sole_writer
+from xpdiff._store.files import clear_partials, partial_target
+from xpdiff._store.stored import sole_writer
 from xpdiff.tapes._format import (
     INDEX,
     BadSegmentError,

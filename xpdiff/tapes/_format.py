@@ -14,8 +14,7 @@ import numpy as np
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError, TapeError
 from xpdiff._core.optional import require
-from xpdiff._store.files import check_version, read_hdf5
-from xpdiff._store.stored import is_sealed, unsealed_version, write_sealed
+from xpdiff._store.files import check_version, is_sealed, read_hdf5, unsealed_version, write_hdf5
 
 FORMAT_VERSION = 2
 INDEX = "tape.h5"
@@ -134,7 +133,7 @@ def _is_sound(path: Path) -> bool:
 @contextmanager
 def _writing(path: Path, kind: str, header: Header) -> Iterator[Any]:
     run = {name: part for name, part in asdict(header).items() if part is not None}
-    with write_sealed(path, kind, run.pop("version")) as file:
+    with write_hdf5(path, kind, run.pop("version"), sealed=True) as file:
         file.attrs["run"] = json.dumps(run)
         yield file
 
