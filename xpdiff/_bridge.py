@@ -1,6 +1,5 @@
 """What the torch and JAX layers share: a problem as three functions of flat lists of arrays."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,14 +8,14 @@ from typing import Any
 from xpdiff._api.backends import to_backend
 from xpdiff._api.binding import Bound, agree_on, check_term, take_u
 from xpdiff._api.call import Call, RunOptions, check_options
-from xpdiff._api.seeds import zeros_like_u
+from xpdiff._api.seeds import fixed_cotangents
 from xpdiff._core.arrays import Array, Arrays, Shape, Space
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import Input, is_traced, take_array
 from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.own import OwnObjective, OwnTerm
-from xpdiff._problem.questions import Forward, Reverse
+from xpdiff._problem.questions import Forward
 from xpdiff._problem.term import Binding, Term
 from xpdiff._sweeps.job import Exact, Inexact
 
@@ -115,8 +114,8 @@ class Layer:
             for i, d in zip(wanted, du, strict=True)
         }
         questions = (
-            Forward({name: part[rows, ...] for name, part in seeds.items()})
-            for rows in _batches(call.bound, du[0].shape[0])
+            Forward({name: part[rows.start : rows.stop, ...] for name, part in seeds.items()})
+            for rows in call.bound.chunks(du[0].shape[0])
         )
         return [call.differentiate("forward", questions, dict).value["x"]]
 
@@ -126,12 +125,10 @@ class Layer:
         """The transpose of `jvp`."""
         call = self._derivative_call(inputs, wanted, x)
         seeds = call.bound.take_like("The gradient that reached argmin", r[0], r[0].shape)
-
-        def question(rows: slice) -> Reverse:
-            zeros = zeros_like_u(call.bound, rows.stop - rows.start)
-            return Reverse(lambda x: seeds[rows, ...], lambda x: zeros)
-
-        questions = map(question, _batches(call.bound, seeds.shape[0]))
+        questions = (
+            fixed_cotangents(call.bound, seeds[rows.start : rows.stop, ...])
+            for rows in call.bound.chunks(seeds.shape[0])
+        )
         value = call.differentiate("reverse", questions, dict).value
         return [value[self.names[i]] for i in wanted]
 
@@ -158,11 +155,6 @@ def no_gradient(what: str) -> InputError:
         f"{what} requires a gradient or is traced, but argmin differentiates in u alone. "
         "Pass it as a part of u, or make it a constant outside the differentiated code."
     )
-
-
-def _batches(bound: Bound, seeds: int) -> list[slice]:
-    entries = sum(math.prod(bound.binding.u[name].shape) for name in bound.binding.wanted)
-    return [slice(rows.start, rows.stop) for rows in bound.chunks(seeds, entries)]
 
 
 class _Guest(OwnTerm):

@@ -22,6 +22,7 @@ class Bound:
 
     Attributes:
         outer: The outer loss at that u, if there is one.
+        wanted_shapes: The shape of each parameter whose derivative is wanted.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Bound:
         constants = [a for a in whole._arguments() if isinstance(a, Input)]
         self.space = space = common_space([*constants, *values.values(), *filter(None, [start])])
         wanted = _wanted(wrt, list(values))
+        self.wanted_shapes = {name: values[name].shape for name in wanted}
         with space.active():
             arrays = {name: space.asarray(value.array) for name, value in values.items()}
             binding = agree_on(problem, space, arrays, bare, start)
@@ -93,14 +95,13 @@ class Bound:
         if u and not self.binding.wanted:
             raise InputError(f"du moves none of the parameters {list(u)}.")
         return {
-            name: self.take_like(
-                "du" if bare else f"du[{name!r}]", parts[name], tuple(u[name].shape)
-            )[None, ...]
-            for name in self.binding.wanted
+            name: self.take_like("du" if bare else f"du[{name!r}]", parts[name], shape)[None, ...]
+            for name, shape in self.wanted_shapes.items()
         }
 
-    def chunks(self, seeds: int, entries: int) -> Iterator[range]:
-        """Split seeds, each with a result of so many entries, into chunks that fit in memory."""
+    def chunks(self, seeds: int) -> Iterator[range]:
+        """Split seeds into chunks that fit in memory."""
+        entries = sum(map(math.prod, self.wanted_shapes.values()))
         return self.space.chunks(seeds, max(self.objective.width, entries))
 
     def like_u(self, parts: Arrays) -> Any:

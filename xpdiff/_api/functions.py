@@ -6,7 +6,7 @@ from typing import Any, Literal, Unpack
 from xpdiff._api.binding import Bound, check_term
 from xpdiff._api.call import Call, RunOptions
 from xpdiff._api.results import Derivative, Solution
-from xpdiff._api.seeds import JacobianSeeds, OuterLoss, zeros_like_u
+from xpdiff._api.seeds import JacobianSeeds, OuterLoss, fixed_cotangents, zeros_like_u
 from xpdiff._core.arrays import Arrays
 from xpdiff._core.errors import InputError
 from xpdiff._problem.questions import Forward, Reverse
@@ -83,14 +83,14 @@ def vjp(
         wrt: The names of the parameters to differentiate; all if left out.
     """
     bound = _bind(problem, u, wrt, mode, run)
-    shape, zeros = bound.objective.shape, zeros_like_u(bound, 1)
+    shape = bound.objective.shape
     if callable(r):
+        zeros = zeros_like_u(bound, 1)
         question = Reverse(
             lambda x: bound.take_like("r(x)", r(x), shape)[None, ...], lambda x: zeros
         )
     else:
-        seed = bound.take_like("r", r, shape)[None, ...]
-        question = Reverse(lambda x: seed, lambda x: zeros)
+        question = fixed_cotangents(bound, bound.take_like("r", r, shape)[None, ...])
     return Call(bound, mode, run).differentiate("reverse", [question], lambda v: _unbatch(bound, v))
 
 

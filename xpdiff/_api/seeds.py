@@ -42,7 +42,7 @@ class JacobianSeeds:
 
     def __init__(self, bound: Bound, whole: bool) -> None:
         self._bound, self._whole, self._xp = bound, whole, bound.space.xp
-        self._shapes = {name: tuple(bound.binding.u[name].shape) for name in bound.binding.wanted}
+        self._shapes = bound.wanted_shapes
         self._spans: dict[str, slice] = {}
         self._count = 0
         for name, shape in self._shapes.items():
@@ -56,7 +56,7 @@ class JacobianSeeds:
         return self._count <= objective.size
 
     def _identity(self, size: int) -> Iterator[Array]:
-        batches = [range(size)] if self._whole else self._bound.chunks(size, self._count)
+        batches = [range(size)] if self._whole else self._bound.chunks(size)
         return (self._bound.space.eye(size, rows) for rows in batches)
 
     def forward(self) -> Iterator[Forward]:
@@ -69,12 +69,9 @@ class JacobianSeeds:
             )
 
     def reverse(self) -> Iterator[Reverse]:
-        return map(self._cotangents, self._identity(self._bound.objective.size))
-
-    def _cotangents(self, rows: Array) -> Reverse:
-        seeds = self._xp.reshape(rows, (-1, *self._bound.objective.shape))
-        zeros = zeros_like_u(self._bound, rows.shape[0])
-        return Reverse(lambda x: seeds, lambda x: zeros)
+        objective = self._bound.objective
+        for rows in self._identity(objective.size):
+            yield fixed_cotangents(self._bound, self._xp.reshape(rows, (-1, *objective.shape)))
 
     def from_columns(self, value: Arrays) -> Any:
         columns = self._bound.space.rows(value["x"]).T
@@ -87,7 +84,12 @@ class JacobianSeeds:
         )
 
 
+def fixed_cotangents(bound: Bound, seeds: Array) -> Reverse:
+    """The question for a batch of cotangents that do not depend on x."""
+    zeros = zeros_like_u(bound, seeds.shape[0])
+    return Reverse(lambda x: seeds, lambda x: zeros)
+
+
 def zeros_like_u(bound: Bound, seeds: int) -> Arrays:
-    u = bound.binding.u
     with bound.space.active():
-        return {name: bound.space.zeros((seeds, *u[name].shape)) for name in bound.binding.wanted}
+        return {name: bound.space.zeros((seeds, *s)) for name, s in bound.wanted_shapes.items()}
