@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,17 +10,24 @@ from xpdiff._core.errors import InputError
 from xpdiff._problem.param import Param
 
 
-@dataclass(frozen=True)
 class _Block:
     """One parameter: u = exp θ if `is_log`, and u = unit · θ if not."""
 
-    name: str
-    shape: tuple[int, ...]
-    span: slice
-    is_log: bool
-    unit: float
-    lower: float
-    upper: float
+    def __init__(self, name: str, value: Array, offset: int, params: list[Param], is_penalty: bool):
+        self.name, self.shape, self.span = name, value.shape, slice(offset, offset + value.size)
+        self.lower = lower = max((p.lower for p in params), default=-math.inf)
+        self.upper = upper = min((p.upper for p in params), default=math.inf)
+        if not np.isfinite(value).all():
+            raise InputError(
+                f"u[{name!r}] must be finite to be tuned. Keep infinite ones constant."
+            )
+        if not (lower <= value.min() and value.max() <= upper):
+            raise InputError(f"u[{name!r}] must start within its bounds [{lower:g}, {upper:g}].")
+        # A positive parameter has no natural unit, unless it is a share of some finite upper bound.
+        is_positive = lower >= 0 and value.min() > 0
+        self.is_log = is_positive and (is_penalty or lower > 0 or upper == math.inf)
+        unit = upper - lower if upper - lower < math.inf else float(np.abs(value).max())
+        self.unit = unit or 1.0
 
     def encode(self, u: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -39,13 +45,12 @@ class Coordinates:
         lower, upper: θ's bounds.
     """
 
-    def __init__(self, start: Arrays, params: Iterable[Param], penalties: set[str]) -> None:
-        params, self._blocks, offset = list(params), [], 0
+    def __init__(self, start: Arrays, params: list[Param], penalties: set[str]) -> None:
+        self._blocks, offset = [], 0
         for name, value in start.items():
-            span, offset = slice(offset, offset + value.size), offset + value.size
-            self._blocks.append(
-                _block(name, value, span, [p for p in params if p.name == name], name in penalties)
-            )
+            own = [param for param in params if param.name == name]
+            self._blocks.append(_Block(name, value, offset, own, name in penalties))
+            offset += value.size
         self.start = self.theta(start)
         self.lower = self._join(b.encode(np.full(b.shape, b.lower)) for b in self._blocks)
         self.upper = self._join(b.encode(np.full(b.shape, b.upper)) for b in self._blocks)
@@ -73,16 +78,3 @@ class Coordinates:
         return self._join(
             np.full(b.shape, float(b.is_log and b.name in names)) for b in self._blocks
         )
-
-
-def _block(name: str, value: Array, span: slice, params: list[Param], is_penalty: bool) -> _Block:
-    lower = max((p.lower for p in params), default=-math.inf)
-    upper = min((p.upper for p in params), default=math.inf)
-    if not np.isfinite(value).all():
-        raise InputError(f"u[{name!r}] must be finite to be tuned. Keep infinite ones constant.")
-    if not (lower <= value.min() and value.max() <= upper):
-        raise InputError(f"u[{name!r}] must start within its bounds [{lower:g}, {upper:g}].")
-    # A positive parameter has no natural unit, unless it is a share of some finite upper bound.
-    is_log = lower >= 0 and value.min() > 0 and (is_penalty or lower > 0 or upper == math.inf)
-    unit = upper - lower if upper - lower < math.inf else float(np.abs(value).max())
-    return _Block(name, value.shape, span, bool(is_log), unit or 1.0, lower, upper)
