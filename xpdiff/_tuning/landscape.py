@@ -17,7 +17,6 @@ from xpdiff._tuning.coordinates import Coordinates
 from xpdiff._tuning.descent import LOOSE_RTOL, Trial
 from xpdiff._tuning.folds import Evaluator, Fold, Warm
 from xpdiff._tuning.history import Step
-from xpdiff._tuning.identity import TuningIdentity
 from xpdiff.terms import L1, GroupL1
 
 
@@ -26,32 +25,30 @@ class Landscape:
 
     Attributes:
         sparsifiers: 1 for the entries of θ that are logarithms of L1 or GroupL1 weights.
-        identity: What must be the same for a run to be resumed.
     """
 
     def __init__(
         self, folds: list[Fold], u: Any, x0: Any, wrt: Names, shrink: float, evaluate: Evaluator
     ) -> None:
-        self._folds, self._shrink, self._evaluate = folds, shrink, evaluate
+        self.folds, self.shrink, self._evaluate = folds, shrink, evaluate
         self._bound = bound = Bound(folds[0].problem, u, x0, wrt, folds[0].outer)
         self._u, self._x0 = u, x0
-        self._cold = [Warm(x0)] * len(folds)
         self._names = bound.binding.wanted
         if not self._names:
             raise InputError('There is nothing to tune. Mark an argument with Param("u").')
         terms = [term for fold in folds for term in (fold.problem, fold.outer)]
-        params = [a for term in terms for a in term._arguments() if isinstance(a, Param)]
+        self.params = [a for term in terms for a in term._arguments() if isinstance(a, Param)]
         start = {name: to_host(bound.binding.u[name]).astype(float) for name in self._names}
         leaves = folds[0].problem._leaves()
         penalties = [
             (leaf, leaf._weight.name) for leaf in leaves if isinstance(leaf._weight, Param)
         ]
-        self.coordinates = Coordinates(start, params, {name for _, name in penalties})
+        self.coordinates = Coordinates(start, self.params, {name for _, name in penalties})
         names = {name for leaf, name in penalties if isinstance(leaf, L1 | GroupL1)}
         self.sparsifiers = self.coordinates.log_indicator(names)
-        self.identity = TuningIdentity(folds, self._bind, params, shrink, self.coordinates)
 
-    def _bind(self, fold: Fold, u: Any = None) -> Bound:
+    def bind(self, fold: Fold, u: Any = None) -> Bound:
+        """`fold` at `u`, or at the start."""
         bound = Bound(fold.problem, self._u if u is None else u, self._x0, self._names, fold.outer)
         if fold.holdout:
             with bound.space.active():
@@ -64,8 +61,8 @@ class Landscape:
         if found.status != "converged":  # `start` has warned, and there is nothing to compare.
             return True
         slack = {"outer": 0.0, "holdout": 0.0}
-        for fold, warm in zip(self._folds, found.warm, strict=True):
-            bound = self._bind(fold, u)
+        for fold, warm in zip(self.folds, found.warm, strict=True):
+            bound = self.bind(fold, u)
             with bound.space.active():
                 for name in slack:
                     if loss := getattr(fold, name):
@@ -85,7 +82,7 @@ class Landscape:
 
     def start(self, theta: Array) -> Trial:
         """A trial with no fallback: a failure here is the user's to hear of."""
-        trial = self._trial(theta, self._cold, LOOSE_RTOL)
+        trial = self._trial(theta, [Warm(self._x0)] * len(self.folds), LOOSE_RTOL)
         if (status := trial.evaluation.status) != "converged":
             warn(f"tune starts from an inaccurate solve ({status}). Start from a larger penalty.")
         return trial
@@ -104,8 +101,8 @@ class Landscape:
         if not math.isfinite(evaluation.loss):
             raise SolveError("The outer loss is not finite at this u.")
         spread = self.coordinates.spread(theta)
-        merit = evaluation.loss + 0.5 * self._shrink * float(spread @ spread)
-        gradient = self.coordinates.gradient(u, evaluation.gradient) + self._shrink * spread
+        merit = evaluation.loss + 0.5 * self.shrink * float(spread @ spread)
+        gradient = self.coordinates.gradient(u, evaluation.gradient) + self.shrink * spread
         return Trial(theta, merit, gradient, evaluation)
 
 

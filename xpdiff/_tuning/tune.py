@@ -16,6 +16,7 @@ from xpdiff._core.optional import require
 from xpdiff._store.stored import locate
 from xpdiff._tuning.folds import Fold, evaluator
 from xpdiff._tuning.history import HistoryFile, Log, Step
+from xpdiff._tuning.identity import TuningIdentity
 from xpdiff._tuning.landscape import Landscape
 from xpdiff._tuning.run import Run, Status
 from xpdiff.terms import Term
@@ -101,7 +102,7 @@ def tune(
         landscape = Landscape(
             folds, u, x0, wrt, shrink, stack.enter_context(evaluator(folds, n_jobs))
         )
-        file = HistoryFile(location, landscape.identity) if location else None
+        file = HistoryFile(location, TuningIdentity(landscape)) if location else None
         log = stack.enter_context(file.claim()) if file else Log()
         run = Run(landscape, log, file, tol, patience if holdout else math.inf)
         bar = None
