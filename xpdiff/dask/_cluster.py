@@ -33,9 +33,6 @@ class Shards:
         digests: Each shard's hash, as it first answered.
     """
 
-    # With no `__dict__`, the keys of the futures stay out of a tape's fingerprint.
-    __slots__ = ("__weakref__", "_client", "_futures", "digests")
-
     def __init__(self, client: Any, futures: dict[int, Any], digests: dict[int, str]) -> None:
         self._client, self._futures, self.digests = client, futures, digests
 

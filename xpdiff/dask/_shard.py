@@ -104,21 +104,19 @@ class Shard:
 
         return self._ask(view, x, apply)
 
-    def _ask(self, view: View, x: Array, question: Callable[[Linearisation], Array]) -> Array:
-        with self._objective(view).space.active():
-            return to_host(question(self._point(view, x)))
-
     def sketch(self, view: View, x: Array) -> Array:
         """The Hessian of the view's few rows. It is asked for once, so nothing is kept."""
         objective = self._restrict(self._bind(view), view)
         with objective.space.active():
             return to_host(objective.at(objective.space.asarray(x)).jacobian.dense())
 
-    def _point(self, view: View, x: Array) -> Linearisation:
+    def _ask(self, view: View, x: Array, question: Callable[[Linearisation], Array]) -> Array:
         objective = self._objective(view)
-        return self._points.get(
-            (view, x.tobytes()), lambda: objective.at(objective.space.asarray(x.copy()))
-        )
+        with objective.space.active():
+            point = self._points.get(
+                (view, x.tobytes()), lambda: objective.at(objective.space.asarray(x.copy()))
+            )
+            return to_host(question(point))
 
     def _objective(self, view: View) -> Equation:
         whole = self._wholes.get(replace(view, support=None), lambda: self._bind(view))
@@ -132,18 +130,9 @@ class Shard:
         term = self._term._map(thin)
         home = common_space(_inputs(term))
         space = replace(home, dtype=getattr(home.xp, view.dtype))
+        binding = Binding(space, {}, (), True, view.intercept, view.classes, view.shape)
         with space.active():
-            return term._bind(
-                Binding(
-                    space,
-                    {},
-                    (),
-                    True,
-                    view.intercept,
-                    view.classes,
-                    shape=view.shape,
-                )
-            )
+            return term._bind(binding)
 
     def _restrict(self, whole: Equation, view: View) -> Equation:
         if view.support is None:

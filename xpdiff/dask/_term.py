@@ -33,6 +33,9 @@ class Sharded(Term):
         **options: Further arguments of `loss`, such as `intercept=True`.
     """
 
+    # Its loaders may return operators, and its loss may be the user's.
+    _runs_users_code = True
+
     def __init__(
         self,
         loss: type[LinearLoss],
@@ -101,11 +104,6 @@ class Sharded(Term):
             digests=self._digests,
             sample=self._sample,
         )
-
-    @property
-    def _runs_users_code(self) -> bool:
-        """Its loaders may return operators, and its loss may be the user's."""
-        return True
 
     def _labels(self) -> tuple[Any, ...]:
         return self._data.labels
