@@ -172,11 +172,9 @@ class _Guest(OwnTerm):
 
         def compute(x: Array, u: Arrays, *seeds: Any) -> Any:
             objective: Any = self._term._bind(replace(binding, space=Space.of(x), u=u))
-            return (
-                objective.hessian(x)(*seeds)
-                if name == "hessian"
-                else getattr(objective, name)(x, *seeds)
-            )
+            if name == "hessian":
+                return objective.hessian(x)(*seeds)
+            return getattr(objective, name)(x, *seeds)
 
         key = name, binding.wanted if name.startswith("mixed") else ()
         if key not in self._lifted:

@@ -95,20 +95,22 @@ def _map(change: Callable[[Array], Array], part: Any) -> Any:
     return {k: change(v) for k, v in part.items()} if isinstance(part, dict) else change(part)
 
 
-def _one_by_one(apply: Callable[..., Any], info: Any, axes: tuple[Any, ...], *args: Any) -> Any:
-    """The rule for `vmap`."""
-    results = [
-        apply(
-            *(a if axis is None else a.select(axis, i) for a, axis in zip(args, axes, strict=True))
-        )
-        for i in range(info.batch_size)
-    ]
-    if _torch.is_tensor(results[0]):
-        return _torch.stack(results), 0
-    return tuple(map(_torch.stack, zip(*results, strict=True))), 0
+class _OneByOne(_torch.autograd.Function):  # type: ignore[misc, name-defined]
+    """An operation that `vmap` applies to each member of a batch in turn."""
+
+    @classmethod
+    def vmap(cls, info: Any, axes: tuple[Any, ...], *args: Any) -> Any:
+        pairs = list(zip(args, axes, strict=True))
+        results = [
+            cls.apply(*(a if axis is None else a.select(axis, i) for a, axis in pairs))
+            for i in range(info.batch_size)
+        ]
+        if _torch.is_tensor(results[0]):
+            return _torch.stack(results), 0
+        return tuple(map(_torch.stack, zip(*results, strict=True))), 0
 
 
-class _Solve(_torch.autograd.Function):  # type: ignore[misc, name-defined]
+class _Solve(_OneByOne):
     @staticmethod
     def forward(layer: _TorchLayer, *inputs: Array) -> Array:
         if layer.on_numpy:
@@ -142,12 +144,8 @@ class _Solve(_torch.autograd.Function):  # type: ignore[misc, name-defined]
             parts = dict(zip(wanted, _Product.apply(product, *ctx.saved_tensors, r), strict=True))
         return None, *map(parts.get, range(len(layer.inputs)))
 
-    @staticmethod
-    def vmap(*args: Any) -> Any:
-        return _one_by_one(_Solve.apply, *args)
 
-
-class _Product(_torch.autograd.Function):  # type: ignore[misc, name-defined]
+class _Product(_OneByOne):
     """A derivative as a node of the graph, so that differentiating it raises.
 
     `once_differentiable` would not do: it gives a silent zero if the seed is a constant.
@@ -166,7 +164,3 @@ class _Product(_torch.autograd.Function):  # type: ignore[misc, name-defined]
         raise XpdiffError(NO_SECOND_DERIVATIVE)
 
     jvp = backward
-
-    @staticmethod
-    def vmap(*args: Any) -> Any:
-        return _one_by_one(_Product.apply, *args)
