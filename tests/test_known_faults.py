@@ -162,21 +162,36 @@ def test_a_late_error_is_refused_if_the_users_function_has_changed():
         _ = result.error
 
 
-@pytest.mark.parametrize(
-    "run",
-    [{}, {"solver": solvers.GradientDescent(0.5), "steps": 60}, {"mode": xd.Exact()}],
-)
-def test_an_hvp_that_is_not_symmetric_is_refused_in_reverse(run):
+def lopsided():
     M = np.array([[1, 0.5], [-0.1, 1]])
-    problem = terms.from_derivatives(
+    return terms.from_derivatives(
         grad=lambda x, u: M @ x - u * np.array([1, 0]),
         hvp=lambda x, u, v: M @ v,
         mixed=lambda x, u, du: -du * np.array([1, 0]),
         mixed_transpose=lambda x, u, v: -v[0],
     )
+
+
+@pytest.mark.parametrize(
+    "run",
+    [{}, {"solver": solvers.GradientDescent(0.5), "steps": 60}, {"mode": xd.Exact()}],
+)
+def test_an_hvp_that_is_not_symmetric_is_refused_in_reverse(run):
     with pytest.raises(xd.InputError, match=r"not symmetric.*forward mode"):
-        xd.vjp(problem, 1.0, [0, 1], x0=[0, 0], **run)
-    assert xd.jvp(problem, 1.0, 1.0, x0=[0, 0], **run).value[1] == pytest.approx(0.1 / 1.05)
+        xd.vjp(lopsided(), 1.0, [0, 1], x0=[0, 0], **run)
+    assert xd.jvp(lopsided(), 1.0, 1.0, x0=[0, 0], **run).value[1] == pytest.approx(0.1 / 1.05)
+
+
+def test_tuning_refuses_an_hvp_that_is_not_symmetric():
+    with pytest.raises(xd.InputError, match="not symmetric"):
+        xd.tune(lopsided(), 1.0, terms.Distance([0.0, 1.0]), x0=[0, 0])
+
+
+@pytest.mark.parametrize("call", [xd.jvp, xd.vjp])
+def test_a_wrt_that_is_no_name_is_refused(call):
+    problem = terms.Distance([1.0]) + terms.Ridge(xd.Param("a"))
+    with pytest.raises(xd.InputError, match=r"\[3\] cannot be differentiated"):
+        call(problem, {"a": 1.0}, {"a": 1.0} if call is xd.jvp else [1.0], wrt=3)
 
 
 @pytest.mark.parametrize(

@@ -155,10 +155,14 @@ def take_u(term: Term, u: Any) -> tuple[dict[str, Input], bool]:
     return {name: take("u", name, u)}, True
 
 
+def as_names(wrt: str | Iterable[str]) -> list[str]:
+    return [wrt] if isinstance(wrt, str) or not isinstance(wrt, Iterable) else list(wrt)
+
+
 def _wanted(wrt: str | Iterable[str] | None, names: list[str]) -> tuple[str, ...]:
     if wrt is None:
         return tuple(names)
-    chosen = [wrt] if isinstance(wrt, str) or not isinstance(wrt, Iterable) else list(wrt)
+    chosen = as_names(wrt)
     if unknown := [name for name in chosen if name not in names]:
         raise InputError(f"The parameters are {names}, so {unknown} cannot be differentiated.")
     return tuple(name for name in names if name in chosen)

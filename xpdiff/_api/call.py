@@ -110,7 +110,7 @@ class Call:
             result = present(joined), self._solution(first)
             outer_loss = loss and loss(first.point.x)
             if direction == "reverse":
-                refuse_asymmetry(self.bound, first, 1e-4 if job.steps else job.rtol)
+                refuse_asymmetry(self.bound, first, None if job.steps else job.rtol)
             error = late_error(jobs, outcomes)
         steps = max(outcome.derivative.steps for outcome in outcomes)
         return Derivative(*result, steps, status, first.derivative.solver, outer_loss, error)

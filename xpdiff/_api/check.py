@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from xpdiff._api.binding import Bound
+from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._core.errors import InputError
 from xpdiff._problem.equation import Linearisation
@@ -33,7 +34,7 @@ def check_problem(problem: Term, u: Any = None, x0: Any = None) -> None:
                 _Checks(term, bound.binding, bound.x0, seed).run()
 
 
-def refuse_asymmetry(bound: Bound, outcome: Outcome, rtol: float) -> None:
+def refuse_asymmetry(bound: Bound, outcome: Outcome, rtol: float | None = None) -> None:
     """Reverse mode takes H for its own transpose, which a hand-written `hvp` need not be."""
     own = (leaf._functions for leaf in bound.problem._leaves() if isinstance(leaf, OwnTerm))
     if not any("hvp" in functions for functions in own):
@@ -46,7 +47,7 @@ def refuse_asymmetry(bound: Bound, outcome: Outcome, rtol: float) -> None:
     pushed, pulled = point.jacobian.apply(w), point.jacobian.apply(v)
     gap = abs(space.dot(v, pushed) - space.dot(w, pulled))
     round_off = 100 * space.eps * space.norm(w) * space.norm(pulled)
-    if gap > rtol * space.norm(pushed) + round_off:
+    if gap > (rtol or policy.ASYMMETRY) * space.norm(pushed) + round_off:
         raise InputError(
             "`hvp` is not symmetric, as a Hessian must be, so reverse mode would be wrong. If "
             "`grad` is a field whose root you want, and no gradient, use forward mode."

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Unpack
 
-from xpdiff._api.binding import Bound, check_term
+from xpdiff._api.binding import Bound, as_names, check_term
 from xpdiff._api.call import Call, RunOptions
 from xpdiff._api.results import Derivative, Solution
 from xpdiff._api.seeds import JacobianSeeds, OuterLoss, fixed_cotangents, zeros_like_u
@@ -57,7 +57,7 @@ def jvp(
         wrt: The names of the parameters to differentiate; all if left out.
     """
     if isinstance(du, Mapping) and isinstance(u, Mapping):
-        asked = du if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
+        asked = du if wrt is None else as_names(wrt)
         wrt = [name for name in [*du, *asked] if name not in u or (name in du and name in asked)]
     bound = _bind(problem, u, wrt, mode, run)
     question = Forward(bound.take_du(du))

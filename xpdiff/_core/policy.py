@@ -97,6 +97,8 @@ NOISE_REDUCTION = 0.1
 # A round's solves are aimed as if the last step had left at least this share of the distance.
 LEAST_SHRINKAGE = 0.1
 MOST_ROUNDS = 100
+# Where the user names no `rtol`, an `hvp` may be asymmetric by this share, as differences are.
+ASYMMETRY = 1e-4
 # Rounds with no gain before a stall: a few if steps are under this share of x's scale, else many.
 IDLE_ROUNDS, SHORT_STEP, MOST_IDLE_ROUNDS = 2, 1e-3, 20
 # A zero may be epsilon to this power times its blur: 26 last bits in float64, and 4 in float32.

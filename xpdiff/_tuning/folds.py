@@ -10,6 +10,7 @@ from typing import Any
 from xpdiff._accuracy.task import Status
 from xpdiff._api.binding import Bound
 from xpdiff._api.call import Call
+from xpdiff._api.check import refuse_asymmetry
 from xpdiff._api.seeds import OuterLoss
 from xpdiff._core.arrays import Array, Arrays, to_host
 from xpdiff._core.optional import require
@@ -68,6 +69,7 @@ def _evaluate(u: Any, wrt: Sequence[str], rtol: float, fold: Fold, warm: Warm) -
     call.check_callables("reverse")
     with bound.space.active():
         outcome = drive(replace(call.job, question=outer.question, w0=warm.adjoint))
+        refuse_asymmetry(bound, outcome)
         best, holdout = outcome.best, math.nan
         assert best is not None
         x = bound.space.asarray(best.point.x)
