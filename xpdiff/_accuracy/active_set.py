@@ -82,17 +82,17 @@ class ActiveSet:
                 pull = to_host(xp.abs(step.x - self.x) * self._metric)
                 self._working, left_out = self._choose(newcomers, pull, working)
                 share, doubt = (policy.PARTIAL_SET if left_out else policy.WHOLE_SET), math.inf
-            support = Support(space, self._working)
-            is_stalled = self._settle(support, share, doubt, most_steps)
+            part = WorkingSet(self._whole, Support(space, self._working), self.x)
+            is_stalled = self._settle(part, share, doubt, most_steps)
             # The curvature may be far from what it was, as Huber's is once it fits some samples.
-            self._measure(support)
+            self._measure(part)
 
     def confirm(self, found: Found, refined: Array) -> Found | None:
         """Test optimality afresh at the minimiser over a face. If it fails, `search` can go on."""
         before, face = self.x, found.face
         self.x = face.shrinkage.confine(refined)
         if face.support.size:
-            self._measure(face.support)
+            self._measure(WorkingSet(self._whole, face.support, self.x))
         step, undecided, _ = self._look(self._whole.at(self.x).residual)
         undecided = undecided | found.undecided
         has_moved = (step.free != face.shrinkage.free) | (~step.free & (step.x != self.x))
@@ -111,9 +111,9 @@ class ActiveSet:
         self.steps += 1
         self._on_step(self.steps, self.x)
 
-    def _measure(self, working: Support) -> None:
+    def _measure(self, part: WorkingSet) -> None:
         """Take the metric from the curvature at x."""
-        space, part = self._space, WorkingSet(self._whole, working, self.x)
+        space, working = self._space, part.support
         diagonal = positive(part.at(self.x).jacobian.diagonal())
         outside = float(space.xp.mean(diagonal)) * space.asarray(np.asarray(~working.mask))
         self._metric = self._prox.metric(working.embed(diagonal) + outside)
@@ -156,18 +156,17 @@ class ActiveSet:
         chosen = self._prox.metric(self._space.asarray(np.asarray(free | waiting | working)))
         return to_host(xp.asarray(chosen > 0)), left_out
 
-    def _settle(self, working: Support, share: float, doubt: float, most_steps: int) -> bool:
+    def _settle(self, part: WorkingSet, share: float, doubt: float, most_steps: int) -> bool:
         """Minimise over the working set until a step is short. Return whether steps stalled."""
         space, xp = self._space, self._space.xp
-        part = WorkingSet(self._whole, working, self.x)
-        self._measure(working)
+        self._measure(part)
         root, shortest, idle = xp.sqrt(self._metric), math.inf, 0
         # In this metric, √f is a length.
         reach = part.at(self.x).height() ** 0.5
         while self.steps < most_steps:
             before = self.x
             # A Newton step costs more as the set grows, so more cheap steps then go before it.
-            for _ in range(min(3 + working.size // 30, 50)):
+            for _ in range(min(3 + part.support.size // 30, 50)):
                 self._proximal_step(part)
             length = space.norm((self.x - before) * root)
             while (move := self._newton_step(part, root))[1]:

@@ -45,19 +45,19 @@ class WorkingSet:
     """The smooth part of the problem over a working set, for whole x's that differ only there."""
 
     def __init__(self, whole: Equation, working: Support, x: Array) -> None:
-        self._working, self._space = working, whole.space
+        self.support, self._space = working, whole.space
         self._objective = restrict(whole, working, _rest(whole, working, x))
         self.mask = whole.space.indices(working.mask)
         self._recent: list[tuple[Array, Linearisation]] = []
 
     def at(self, x: Array) -> Linearisation:
         found = next((point for known, point in self._recent if known is x), None)
-        found = found or self._objective.at(self._working.take(x))
+        found = found or self._objective.at(self.support.take(x))
         self._recent = [(x, found), *[pair for pair in self._recent if pair[0] is not x][:1]]
         return found
 
     def gradient(self, x: Array) -> Array:
-        return self._working.embed(self.at(x).residual)
+        return self.support.embed(self.at(x).residual)
 
     def change(self, start: Array, end: Array) -> float:
         """f(end) − f(start); by the trapezoid rule where values would differ only by round-off."""
