@@ -52,7 +52,8 @@ COLUMNS = ("call, ms", "Newton steps", "products", "a product, ms", "one read, m
 
 def best_time(call: Callable[[], object], seconds: float) -> float:
     times: list[float] = []
-    while len(times) < 2 or sum(times) < seconds:
+    end = time.perf_counter() + seconds
+    while len(times) < 2 or time.perf_counter() < end:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
