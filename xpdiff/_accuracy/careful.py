@@ -62,9 +62,11 @@ class _Careful:
             # Below the last bit of x, and on the way to a zero, steps shrink and gain nothing.
             share = change / found.magnitude if change else 0.0
             gained = eps * move.size < move.length < policy.GAIN * least_move
-            idle = (
-                0 if gained or share < policy.GAIN * least_share or not move.trusted else idle + 1
-            )
+            gained |= share < policy.GAIN * least_share or not move.trusted
+            # Corrections by an inverse that this dtype cannot hold grow until they overflow.
+            if run.inverse.defect and self.task.equation.penalty_floor > 0:
+                gained &= move.length > policy.SHORT_STEP * move.size
+            idle = 0 if gained else idle + 1
             least_move, least_share = min(least_move, move.length), min(least_share, share)
             guess = self._adopt(better)
             # Long steps that do not shrink are more often a slow descent than round-off.
