@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import xpdiff as xd
+from experiments import accuracy
 from tests.problems import MODES, RidgeLogistic, relative_error
 from xpdiff import Param, solvers, terms
 from xpdiff._accuracy.common import Refinement
@@ -235,6 +236,24 @@ def test_a_result_that_cancels_to_a_few_bits_is_not_converged():
         result = xd.vjp(terms.LeastSquares(A, y) + terms.Ridge(U), weight, r)
         expected = -A @ r @ np.linalg.solve(K, np.linalg.solve(K, y))
         assert result.status != "converged" or result.value == pytest.approx(expected, rel=3e-8)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_nearly_certain_class_keeps_its_curvature_in_single_precision(seed):
+    rng = np.random.default_rng(seed)
+    A, y = np.float32(300 * rng.standard_normal((12, 14))), np.arange(12) % 3
+    r, u = np.float32(rng.standard_normal((14, 3))), np.full(14, 0.01, np.float32)
+    single, double = (
+        xd.vjp(terms.Softmax(A.astype(t), y) + terms.Ridge(U), u.astype(t), r, rtol=rtol).value
+        for t, rtol in ((np.float32, 1e-3), (np.float64, 1e-6))
+    )
+    assert relative_error(single, double) < 1e-3
+
+
+def test_a_hessian_that_single_precision_cannot_hold_stalls_and_does_not_overflow():
+    outcome = accuracy.trial(0, 158)
+    assert outcome["flagged"]
+    assert outcome["true_error"] < 10
 
 
 # Steps

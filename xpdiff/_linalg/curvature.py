@@ -1,7 +1,7 @@
 """The W of KᵀWK: the weighted second derivative of φ, with one small block for each row of K."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from xpdiff._core.arrays import Array, namespace
@@ -12,6 +12,7 @@ class Curvature:
     """One number a row. The subclasses couple each row's channels, which lie before the rows."""
 
     weights: Array
+    is_rough: bool = field(default=False, kw_only=True)
 
     def times(self, z: Array) -> Array:
         return self.weights * z
@@ -32,7 +33,11 @@ class Covariance(Curvature):
     p: Array
 
     def times(self, z: Array) -> Array:
-        centred = z - namespace(z).sum(self.p * z, axis=-2, keepdims=True)
+        xp = namespace(z)
+        if not self.is_rough:
+            # Measured from a class with p near 1, whose curvature would be lost to round-off.
+            z = z - xp.sum(xp.round(self.p) * z, axis=-2, keepdims=True)
+        centred = z - xp.sum(self.p * z, axis=-2, keepdims=True)
         centred *= self.weights
         return centred
 
@@ -62,8 +67,8 @@ class Across(Curvature):
 
 def _advance_dual(dual: Array, normal: Array, length: Array, new: Array, longer: Array) -> Array:
     xp = namespace(dual)
-    field = longer / length * new
-    field -= xp.sum(normal * (field - normal), axis=0) * dual
-    squares = xp.sum(field * field, axis=0)
-    field /= xp.sqrt(xp.maximum(squares, xp.ones_like(squares)))
-    return field
+    moved = longer / length * new
+    moved -= xp.sum(normal * (moved - normal), axis=0) * dual
+    squares = xp.sum(moved * moved, axis=0)
+    moved /= xp.sqrt(xp.maximum(squares, xp.ones_like(squares)))
+    return moved

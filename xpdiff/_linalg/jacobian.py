@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 from xpdiff._core.arrays import Array, Map
@@ -122,7 +123,8 @@ class Sandwich(Jacobian):
     def _rounded(self) -> Jacobian | None:
         if (single := self.K.rough) is None:
             return None
-        return Sandwich(self.domain, single, self.W.map(self.domain.space.single.asarray))
+        W = replace(self.W.map(self.domain.space.single.asarray), is_rough=True)
+        return Sandwich(self.domain, single, W)
 
     def diagonal(self) -> Array:
         return self.K.diagonal(self.W)
