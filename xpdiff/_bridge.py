@@ -14,7 +14,7 @@ from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import Input, is_traced, take_array
 from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._problem.equation import Objective
-from xpdiff._problem.own import OwnObjective, OwnTerm
+from xpdiff._problem.own import OwnObjective, OwnTerm, given_functions
 from xpdiff._problem.questions import Forward
 from xpdiff._problem.term import Binding, Term
 from xpdiff._sweeps.job import Exact, Inexact
@@ -45,9 +45,8 @@ class Layer:
         self._run.pop("x0", None)
         check_options(self._mode, run)
         self.data = [a for a in problem._arguments() if isinstance(a, Input)]
-        own = [leaf._functions for leaf in problem._leaves() if isinstance(leaf, OwnTerm)]
-        self.functions = [functions["f"] for functions in own if "f" in functions]
-        self.gradients = [functions["grad"] for functions in own if "grad" in functions]
+        self.functions = given_functions(problem, "f")
+        self.gradients = given_functions(problem, "grad")
         for given in self.data:
             if given.tracked or is_traced(given.array):
                 raise no_gradient(given.name)

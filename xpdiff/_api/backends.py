@@ -10,7 +10,7 @@ import numpy as np
 
 from xpdiff._core.arrays import Array, to_host
 from xpdiff._core.errors import InputError, InputTypeError, MissingExtraError, XpdiffError
-from xpdiff._core.inputs import Input, in_native_order, is_operator, is_sparse
+from xpdiff._core.inputs import Input, in_native_order, is_cupy_sparse, is_operator, is_sparse
 from xpdiff._core.optional import require
 from xpdiff.terms import Term
 
@@ -65,9 +65,9 @@ def _library(value: Any) -> str | None:
 
 def _move_sparse(matrix: Any, name: str) -> Any:
     if name == "numpy":
-        return matrix.get() if type(matrix).__module__.startswith("cupyx") else matrix
+        return matrix.get() if is_cupy_sparse(matrix) else matrix
     if name == "cupy":
-        if type(matrix).__module__.startswith("cupyx"):
+        if is_cupy_sparse(matrix):
             return matrix
         matrix = matrix if matrix.dtype.kind == "f" else matrix.astype(float)
         return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix)

@@ -10,7 +10,7 @@ from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._core.errors import InputError
 from xpdiff._problem.equation import Linearisation
-from xpdiff._problem.own import OwnTerm
+from xpdiff._problem.own import given_functions
 from xpdiff._problem.term import Binding
 from xpdiff._sweeps.job import Outcome
 from xpdiff.terms import Term
@@ -36,8 +36,7 @@ def check_problem(problem: Term, u: Any = None, x0: Any = None) -> None:
 
 def refuse_asymmetry(bound: Bound, outcome: Outcome, rtol: float | None = None) -> None:
     """Reverse mode takes H for its own transpose, which a hand-written `hvp` need not be."""
-    own = (leaf._functions for leaf in bound.problem._leaves() if isinstance(leaf, OwnTerm))
-    if not any("hvp" in functions for functions in own):
+    if not given_functions(bound.problem, "hvp"):
         return
     space, point, best = bound.space, outcome.point, outcome.best
     v, w = (space.noise((1, *bound.objective.shape), seed) for seed in (0, 1))

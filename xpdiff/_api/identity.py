@@ -11,7 +11,7 @@ import numpy as np
 from xpdiff._api.binding import Bound
 from xpdiff._core.arrays import Array, to_host
 from xpdiff._core.described import OPAQUE, Describable, Described
-from xpdiff._core.inputs import Input, is_operator, is_sparse
+from xpdiff._core.inputs import Input, is_cupy_sparse, is_operator, is_sparse
 from xpdiff._problem.param import Param
 from xpdiff._problem.term import Combination, Term
 
@@ -98,7 +98,7 @@ def _expand(value: Any) -> list[Any]:
     if isinstance(value, Combination):
         return [_Raw("sum "), value._weighted_leaves()]
     if is_sparse(value):
-        matrix = (value.get() if type(value).__module__.startswith("cupyx") else value).tocsr()
+        matrix = (value.get() if is_cupy_sparse(value) else value).tocsr()
         if not matrix.has_canonical_format:
             (matrix := matrix.copy()).sum_duplicates()
         return [_Raw("sparse "), [matrix.shape, matrix.data, matrix.indices, matrix.indptr]]

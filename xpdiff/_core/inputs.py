@@ -66,6 +66,10 @@ def is_sparse(value: Any) -> bool:
     return any(module is not None and module.issparse(value) for module in modules)
 
 
+def is_cupy_sparse(matrix: Any) -> bool:
+    return type(matrix).__module__.startswith("cupyx")
+
+
 def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and not hasattr(value, "iloc") and not is_sparse(value)
 

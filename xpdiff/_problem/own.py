@@ -22,6 +22,12 @@ class OwnTerm(Term):
         return OPAQUE
 
 
+def given_functions(problem: Term, name: str) -> list[Callable[..., Any]]:
+    """Each function that the user gave under this name, over all terms of `problem`."""
+    own = (leaf._functions for leaf in problem._leaves() if isinstance(leaf, OwnTerm))
+    return [functions[name] for functions in own if name in functions]
+
+
 class OwnObjective(Objective):
     """It passes u on as the user laid it out.
 
