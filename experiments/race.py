@@ -22,7 +22,7 @@ from experiments._race.workloads import WORKLOADS
 from xpdiff._core.errors import InputError, MissingExtraError
 
 NAME = "race"
-DEFAULT_WORKLOADS = ("tall", "sparse", "cleaning", "denoise", "lasso")
+DEFAULT_WORKLOADS = tuple(WORKLOADS)
 
 
 def number_from(minimum: float) -> Callable[[str], float]:
@@ -53,7 +53,10 @@ def line_up(workload: str, chosen: list[str]) -> list[str]:
     if not (names := [name for name in able if name in chosen]):
         raise InputError(f"None of those contenders runs {workload}; these do: {', '.join(able)}.")
     # SciPy makes the data and the truth.
-    for library in ["scipy", *(CONTENDERS[name].library for name in names)]:
+    libraries = ["scipy", *(CONTENDERS[name].library for name in names)]
+    if WORKLOADS[workload].is_function and "xpdiff" in libraries:
+        libraries.append("jax")
+    for library in libraries:
         if not find_spec(library):
             raise MissingExtraError(f'The race needs {library}: pip install "xpdiff[peers]"')
     return names

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import xpdiff as xd
-from asv_bench.benchmarks import _counting, accuracy, cost, devices, hypergradients
+from asv_bench.benchmarks import _counting, accuracy, batches, cost, devices, hypergradients, layers
 from asv_bench.benchmarks import _workloads as workloads
 from asv_bench.benchmarks._case import MODES, Case
+from asv_bench.benchmarks._suite import skip_unless_offered
 from tests.backends import ON_STAND_IN
+from xpdiff._cli import workloads as installed_workloads
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -59,6 +61,8 @@ def test_cupy_is_skipped_without_a_gpu(monkeypatch):
         (workloads.sparse, {"rows": 8, "cols": 9}, {"A_val": (2, 9), "b": (8,), "u": (9,)}),
         (workloads.cleaning, {"rows": 8, "cols": 3}, {"A": (8, 3), "y_val": (2,), "u": (8,)}),
         (workloads.denoise, {"side": 6}, {"noisy": (6, 6), "clean": (6, 6), "u": (6, 6)}),
+        (workloads.many, {"batch": 2, "rows": 6}, {"A": (2, 6, 8), "b_val": (2, 2), "u": (2, 8)}),
+        (workloads.survival, {"rows": 8, "cols": 3}, {"A": (8, 3), "died_val": (2,), "u": (3,)}),
     ],
 )
 def test_workloads_follow_their_sizes_and_seed(make, sizes, shapes):
@@ -66,6 +70,15 @@ def test_workloads_follow_their_sizes_and_seed(make, sizes, shapes):
     assert {name: data[name].shape for name in shapes} == shapes
     assert (make(**sizes)["u"] == data["u"]).all()
     assert (make(seed=1, **sizes)["u"] != data["u"]).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [("many", {"batch": 41}), ("episodes", {"batch": 8}), ("survival", {"rows": 60})],
+)
+def test_the_batches_and_the_lifetimes_are_those_of_the_race(name, sizes):
+    raced = getattr(installed_workloads, name)(3, 0.01)
+    np.testing.assert_equal(getattr(workloads, name)(3, **sizes), raced)
 
 
 def test_the_hard_workloads_are_hard_in_the_way_that_they_say():
@@ -136,3 +149,44 @@ def test_the_device_benchmark_skips_what_is_missing(
     monkeypatch.setattr(_counting, "STAND_INS", tmp_path / "absent")
     with pytest.raises(NotImplementedError, match=message):
         devices.Device().setup("tall", device)
+
+
+def test_allocation_grows_with_the_batch_and_no_faster():
+    benchmark, peaks = batches.BatchSize(), []
+    for problems in (40, 400):
+        benchmark.setup(problems)
+        peaks.append(benchmark.track_allocated(problems))
+    assert peaks[0] < peaks[1] <= 12 * peaks[0]
+
+
+@pytest.mark.parametrize("head", ["xpdiff", "torch.linalg.solve, dual"])
+def test_the_ridge_heads_have_the_same_gradient(head):
+    pytest.importorskip("torch")
+    benchmark = layers.RidgeHead()
+    benchmark.setup(head, "float64")
+    found, expected = benchmark.gradient(head), benchmark.gradient("torch.linalg.solve, primal")
+    assert found.shape == (32, 25, 64)
+    assert (found - expected).norm() <= 1e-6 * expected.norm()
+
+
+def test_a_commit_without_batches_is_skipped(monkeypatch):
+    monkeypatch.delattr(xd, "Batch", raising=False)
+    with pytest.raises(NotImplementedError, match=r"no xpdiff\.Batch"):
+        batches.Batch().setup("many")
+
+
+def test_a_layer_from_outside_the_commit_does_not_count(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "xpdiff.jax", SimpleNamespace(solve=None))
+    skip_unless_offered("xpdiff.jax", "solve")
+    monkeypatch.setattr(xd, "__path__", [str(tmp_path)])
+    with pytest.raises(NotImplementedError, match=r"no xpdiff\.jax\.solve"):
+        skip_unless_offered("xpdiff.jax", "solve")
+
+
+def test_a_layer_is_skipped_without_its_library(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax", None)
+    monkeypatch.setitem(sys.modules, "torch", None)
+    with pytest.raises(NotImplementedError, match="jax is not installed"):
+        layers.Survival().setup()
+    with pytest.raises(NotImplementedError, match="torch is not installed"):
+        layers.RidgeHead().setup("xpdiff", "float64")

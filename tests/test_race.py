@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import xpdiff as xd
-from asv_bench.benchmarks import hypergradients
+from asv_bench.benchmarks import batches, hypergradients, layers
 from experiments import _harness as harness
 from experiments import paper_speed, race
 from experiments._race import report, search
+from experiments._race.contenders import CONTENDERS
 from experiments._race.worker import Job
 from experiments._race.workload import TARGET, Answer, Tolerances, relative_error
 from experiments._race.workloads import WORKLOADS
@@ -41,18 +42,48 @@ def test_a_run_reaches_the_target_and_can_be_redrawn(tmp_path, capsys):
     assert (again / "race.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", race.DEFAULT_WORKLOADS)
+@pytest.mark.parametrize("name", ["tall", "sparse", "cleaning", "denoise", "lasso"])
 def test_xpdiff_and_the_truth_agree(name):
     workload, data, truth = tiny(name)
     problem, outer = workload.terms(xd, data)
     assert relative_error(xd.hypergradient(problem, data["u"], outer).value, truth) < 1e-7
 
 
+@pytest.mark.parametrize("name", ["many", "episodes", "survival"])
+def test_xpdiff_reaches_the_target_on_a_batch_and_on_a_function(name):
+    workload, data, truth = tiny(name)
+    if workload.is_function:
+        pytest.importorskip("jax")
+    answer = Job("xpdiff", name, data=None).prepare()(data, Tolerances(TARGET, None))
+    assert answer.x.shape == workload.shape(data)
+    assert answer.value.shape == data["u"].shape
+    problems = (
+        zip(answer.value, truth, strict=True) if workload.batched else [(answer.value, truth)]
+    )
+    assert max(relative_error(*pair) for pair in problems) <= TARGET
+
+
+@pytest.mark.parametrize("name", ["many", "episodes", "survival"])
+def test_the_dense_solve_of_the_truth_inverts_its_hessian(name):
+    workload, data, _ = tiny(name)
+    point = workload.point(data, workload.minimiser(data))
+    r = point.outer_grad()
+    assert relative_error(point.hvp(point.solve(r, rtol=0)), r) < 1e-12
+
+
 @pytest.mark.parametrize(
-    ("name", "peer"), [("tall", "sklearn"), ("denoise", "jaxopt"), ("sparse", "optimistix")]
+    ("name", "peer"),
+    [
+        ("tall", "sklearn"),
+        ("denoise", "jaxopt"),
+        ("sparse", "optimistix"),
+        ("many", "optimistix"),
+        ("episodes", "optimistix"),
+        ("survival", "bfgs"),
+    ],
 )
 def test_a_peer_agrees_with_the_truth(name, peer):
-    pytest.importorskip(peer)
+    pytest.importorskip(CONTENDERS[peer].library)
     _, data, truth = tiny(name)
     answer = Job(peer, name, data=None).prepare()(data, Tolerances(1e-8, 1e-8))
     assert relative_error(answer.value, truth) < TARGET
@@ -115,10 +146,11 @@ def test_a_peer_that_misses_is_marked_and_not_compared():
     [
         ("--contenders jaxopt", 'needs jaxopt: pip install "xpdiff[peers]"'),
         ("--contenders sklearn --workloads denoise", "None of those contenders runs denoise"),
+        ("--contenders xpdiff --workloads survival", 'needs jax: pip install "xpdiff[peers]"'),
     ],
 )
 def test_a_race_that_cannot_run_says_why(flags, cause, tmp_path, capsys, monkeypatch):
-    monkeypatch.setitem(sys.modules, "jaxopt", None)
+    monkeypatch.setattr(race, "find_spec", lambda library: library not in ("jax", "jaxopt"))
     assert race.main([*flags.split(), "--out", str(tmp_path)]) == 1
     assert cause in capsys.readouterr().err
 
@@ -128,6 +160,19 @@ def test_the_benchmark_differentiates_the_problem_of_the_race(name):
     benchmark = hypergradients.Hypergradient()
     _, benchmark.data, truth = tiny(name)
     assert relative_error(benchmark.reach(name).value, truth) <= TARGET
+
+
+@pytest.mark.parametrize("name", batches.SMOKE_SIZES)
+def test_the_batch_benchmark_differentiates_the_problem_of_the_race(name):
+    _, data, truth = tiny(name)
+    assert relative_error(batches.reach(name, data).value, truth) <= TARGET
+
+
+def test_the_jax_benchmark_differentiates_the_problem_of_the_race():
+    pytest.importorskip("jax").config.update("jax_enable_x64", True)
+    _, data, truth = tiny("survival")
+    value = np.asarray(layers.compiled_cox_hypergradient()(data))
+    assert relative_error(value, truth) <= TARGET
 
 
 def test_the_small_timings_compare_like_with_like():

@@ -1,6 +1,8 @@
 """Settings that all the benchmarks share."""
 
 import os
+from importlib import import_module
+from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from typing import TypeVar
 
@@ -34,3 +36,23 @@ def skip_unless_available(backend: str) -> None:
     except xd.XpdiffError as error:
         # This is how a `setup` asks asv to skip.
         raise NotImplementedError(str(error)) from error
+
+
+def skip_unless_installed(library: str) -> None:
+    if not find_spec(library):
+        raise NotImplementedError(f"{library} is not installed.")
+
+
+def skip_unless_offered(module: str, name: str) -> None:
+    """Skip at a commit where xpdiff, or a module directly under it, lacks a name."""
+    # At an old commit, a plain import could find the module in the installed package instead.
+    exists = module == "xpdiff" or PathFinder.find_spec(module, xd.__path__)
+    if not (exists and hasattr(import_module(module), name)):
+        raise NotImplementedError(f"This commit has no {module}.{name}.")
+
+
+def converged(result: xd.Derivative) -> xd.Derivative:
+    """A run that gave up early must not pass for a fast one."""
+    if result.status != "converged":
+        raise RuntimeError(f"The run missed its accuracy: {result.status}.")
+    return result

@@ -102,6 +102,46 @@ def denoise_sharp(seed: int = 0, side: int = 256) -> Workload:
     return denoise(seed, side) | {"eps": 1e-6}
 
 
+def many(seed: int = 0, batch: int = 4096, rows: int = 60, cols: int = 8) -> Workload:
+    """A batch of small problems like `tall`. Every array has the batch axis first."""
+    rng = np.random.default_rng(seed)
+    features = rng.standard_normal((batch, rows + rows // 3, cols))
+    signs = _draw_signs(rng, features)
+    features *= 10 ** rng.uniform(-0.5, 0.5, (batch, 1, cols))
+    return _split_each(rows, A=features, b=signs) | {"u": rng.uniform(0.5, 5.0, (batch, cols))}
+
+
+def episodes(
+    seed: int = 0, batch: int = 64, classes: int = 5, shots: int = 5, cols: int = 256
+) -> Workload:
+    """A batch of few-shot tasks, whose training features are u.
+
+    Each problem is `Softmax(u, y) + Ridge(ridge)`, and its outer loss `Softmax(A_val, y_val)`.
+    """
+    rng = np.random.default_rng(seed)
+    rows = classes * shots
+    labels = np.arange(4 * rows) % classes
+    prototypes = rng.standard_normal((batch, classes, cols))
+    activations = prototypes[:, labels] + 2 * rng.standard_normal((batch, labels.size, cols))
+    data = _split_each(rows, A=activations.clip(0) / 4, y=np.tile(labels, (batch, 1)))
+    data["u"] = data.pop("A")
+    return data | {"ridge": 0.5, "classes": classes}
+
+
+def survival(seed: int = 0, rows: int = 2000, cols: int = 30) -> Workload:
+    """Cox regression with a ridge weight for each feature; 30% of the lifetimes are censored.
+
+    The longest lives come first, so those at risk when a row dies are it and the rows above.
+    """
+    rng = np.random.default_rng(seed)
+    features = _factor_model(rng, _with_validation(rows), cols, factors=5)
+    lifetimes = rng.exponential(np.exp(-_rescaled(features @ rng.standard_normal(cols), spread=1)))
+    features *= 10 ** rng.uniform(-0.5, 0.5, cols)
+    died = (rng.random(lifetimes.size) < 0.7).astype(float)
+    order = np.lexsort((-lifetimes, np.arange(lifetimes.size) >= rows))
+    return _split(rows, A=features[order], died=died[order]) | {"u": rng.uniform(0.5, 5.0, cols)}
+
+
 def _with_validation(rows: int) -> int:
     return rows + rows // 4
 
@@ -109,6 +149,11 @@ def _with_validation(rows: int) -> int:
 def _split(rows: int, **tables: Any) -> Workload:
     training = {name: table[:rows] for name, table in tables.items()}
     return training | {f"{name}_val": table[rows:] for name, table in tables.items()}
+
+
+def _split_each(rows: int, **batches: Any) -> Workload:
+    training = {name: batch[:, :rows] for name, batch in batches.items()}
+    return training | {f"{name}_val": batch[:, rows:] for name, batch in batches.items()}
 
 
 def _factor_model(rng: np.random.Generator, rows: int, cols: int, factors: int) -> np.ndarray:
@@ -121,8 +166,8 @@ def _rescaled(values: np.ndarray, spread: float) -> np.ndarray:
 
 
 def _draw_signs(rng: np.random.Generator, features: Any) -> np.ndarray:
-    """Labels of ±1 from a logistic model with random coefficients."""
-    rows, cols = features.shape
-    logits = _rescaled(features @ rng.standard_normal(cols), spread=2)
+    """Labels of ±1 from a logistic model with random coefficients, one for each matrix."""
+    *batch, _, cols = features.shape
+    logits = _rescaled((features @ rng.standard_normal((*batch, cols, 1)))[..., 0], spread=2)
     chance = 1 / (1 + np.exp(-logits))
-    return np.where(rng.random(rows) < chance, 1.0, -1.0)
+    return np.where(rng.random(chance.shape) < chance, 1.0, -1.0)

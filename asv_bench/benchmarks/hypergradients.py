@@ -9,7 +9,7 @@ from xpdiff import terms
 
 from . import _workloads as workloads
 from ._case import _traced_peak
-from ._suite import Timed, sized
+from ._suite import Timed, converged, sized
 
 # Each x is large enough for CG, so that there are products to count.
 SMOKE_SIZES = {
@@ -58,11 +58,7 @@ def build(name: str, data: workloads.Workload) -> tuple[terms.Term, terms.Term]:
 
 def reach(name: str, data: workloads.Workload) -> xd.Derivative:
     problem, outer = build(name, data)
-    result = xd.hypergradient(problem, data["u"], outer, rtol=1e-6)
-    # A run that gave up early must not pass for a fast one.
-    if result.status != "converged":
-        raise RuntimeError(f"The run missed its accuracy: {result.status}.")
-    return result
+    return converged(xd.hypergradient(problem, data["u"], outer, rtol=1e-6))
 
 
 class Hypergradient(Timed):

@@ -18,7 +18,7 @@ QUANTITIES = {
     "Peak memory (MiB)": lambda entry: entry["peak_bytes"] / MIB,
 }
 WARM, FRESH, _ = QUANTITIES.values()
-JAX_PEERS = ("jaxopt", "optimistix")
+JAX_PEERS = ("jaxopt", "optimistix", "bfgs")
 
 
 def _title(result: Result) -> str:

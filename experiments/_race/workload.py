@@ -34,9 +34,14 @@ class Workload(ABC):
 
     Attributes:
         peers: The options that suit each peer best here, for its module's `prepare`.
+        batched: The arrays whose first axis runs over problems. x then has that axis too, and
+            `inner` and `outer` are those of one problem.
+        is_function: Whether xpdiff gets `inner` and `outer`, as the JAX peers do, and no terms.
     """
 
     peers: Mapping[str, Mapping[str, Any]]
+    batched: tuple[str, ...] = ()
+    is_function = False
 
     @abstractmethod
     def data(self, seed: int, size: float) -> Data:
@@ -46,9 +51,9 @@ class Workload(ABC):
     def shape(self, data: Data) -> tuple[int, ...]:
         """The shape of x."""
 
-    @abstractmethod
     def terms(self, xd: Any, data: Data) -> tuple[Any, Any]:
-        """The problem and the outer loss, for xpdiff."""
+        """The problem and the outer loss, for xpdiff. The `batched` arrays come as `Batch`es."""
+        raise NotImplementedError("Only a workload that is a function may go without terms.")
 
     @abstractmethod
     def inner(self, jnp: Any, x: Any, u: Any, data: Data) -> Any:

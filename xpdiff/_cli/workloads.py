@@ -8,10 +8,15 @@ from typing import Any
 
 import numpy as np
 
+import xpdiff
 from xpdiff import Param, terms
 from xpdiff._core.optional import require
 
 Data = dict[str, Any]
+# The problem, u and the outer loss.
+Arguments = tuple[terms.Term, Any, terms.Term]
+
+Batch: Any = getattr(xpdiff, "Batch", None)
 
 
 def tall(seed: int, size: float) -> Data:
@@ -57,28 +62,72 @@ def denoise(seed: int, size: float) -> Data:
     return {"noisy": noisy, "clean": clean, "u": u, "eps": 0.01}
 
 
-def _logistic(data: Data) -> tuple[terms.Term, terms.Term]:
+def many(seed: int, size: float) -> Data:
+    """A batch of two-class problems of 60 × 8, each with its own data and ridge weights."""
+    random, batch = np.random.default_rng(seed), _scaled(4096, size)
+    A = random.standard_normal((batch, 80, 8))
+    b = _signs(random, A)
+    A *= 10 ** random.uniform(-0.5, 0.5, (batch, 1, 8))
+    return _split_each(60, A=A, b=b) | {"u": random.uniform(0.5, 5, (batch, 8))}
+
+
+def episodes(seed: int, size: float) -> Data:
+    """A batch of tasks with five classes of five examples each, whose 256 features are u."""
+    random, batch = np.random.default_rng(seed), _scaled(64, size)
+    labels, prototypes = np.arange(100) % 5, random.standard_normal((batch, 5, 256))
+    A = (prototypes[:, labels] + 2 * random.standard_normal((batch, 100, 256))).clip(0) / 4
+    data = _split_each(25, A=A, y=np.tile(labels, (batch, 1)))
+    data["u"] = data.pop("A")
+    return data | {"ridge": 0.5, "classes": 5}
+
+
+def survival(seed: int, size: float) -> Data:
+    """Data for Cox's model, with 30 features and 30% censoring. The longest lives come first."""
+    # With fewer rows, the held-out ones may have no death, and so no loss.
+    random, rows = np.random.default_rng(seed), max(_scaled(2000, size), 60)
+    A = _features(random, rows + rows // 4, 30, factors=5)
+    log_hazard = A @ random.standard_normal(30)
+    lifetime = random.exponential(np.exp(-log_hazard / log_hazard.std()))
+    A *= 10 ** random.uniform(-0.5, 0.5, 30)
+    died = (random.random(len(A)) < 0.7).astype(float)
+    order = np.lexsort((-lifetime, np.arange(len(A)) >= rows))
+    return _split(rows, A=A[order], died=died[order]) | {"u": random.uniform(0.5, 5, 30)}
+
+
+def _logistic(data: Data) -> Arguments:
     problem = terms.Logistic(data["A"], data["b"]) + terms.Ridge(Param("u"))
-    return problem, terms.Logistic(data["A_val"], data["b_val"])
+    return problem, data["u"], terms.Logistic(data["A_val"], data["b_val"])
 
 
-def _softmax(data: Data) -> tuple[terms.Term, terms.Term]:
+def _softmax(data: Data) -> Arguments:
     loss = terms.Softmax(data["A"], data["y"], Param("u"), classes=range(data["classes"]))
-    return loss + terms.Ridge(data["ridge"]), terms.Softmax(data["A_val"], data["y_val"])
+    return loss + terms.Ridge(data["ridge"]), data["u"], terms.Softmax(data["A_val"], data["y_val"])
 
 
-def _total_variation(data: Data) -> tuple[terms.Term, terms.Term]:
+def _total_variation(data: Data) -> Arguments:
     problem = terms.Distance(data["noisy"]) + terms.SmoothTV(Param("u"), data["eps"])
-    return problem, terms.Distance(data["clean"])
+    return problem, data["u"], terms.Distance(data["clean"])
 
 
-# What draws each workload's data, and what makes its problem and outer loss from them.
-WORKLOADS: dict[str, tuple[Callable[[int, float], Data], Callable[[Data], tuple[Any, Any]]]] = {
+def _logistic_batch(data: Data) -> Arguments:
+    return _logistic({name: Batch(array) for name, array in data.items()})
+
+
+def _softmax_heads(data: Data) -> Arguments:
+    problem = terms.Softmax(Param("u"), Batch(data["y"])) + terms.Ridge(data["ridge"])
+    return problem, Batch(data["u"]), terms.Softmax(Batch(data["A_val"]), Batch(data["y_val"]))
+
+
+# What draws each workload's data, and what makes the arguments of `hypergradient` from them.
+# `survival` is not here, as its function needs JAX.
+WORKLOADS: dict[str, tuple[Callable[[int, float], Data], Callable[[Data], Arguments]]] = {
     "tall": (tall, _logistic),
     "sparse": (sparse, _logistic),
     "cleaning": (cleaning, _softmax),
     "denoise": (denoise, _total_variation),
 }
+if Batch is not None:
+    WORKLOADS |= {"many": (many, _logistic_batch), "episodes": (episodes, _softmax_heads)}
 
 
 def _scaled(count: int, size: float) -> int:
@@ -90,13 +139,18 @@ def _split(rows: int, **tables: Any) -> Data:
     return {name: table[:rows] for name, table in tables.items()} | held_out
 
 
+def _split_each(rows: int, **batches: Any) -> Data:
+    held_out = {f"{name}_val": batch[:, rows:] for name, batch in batches.items()}
+    return {name: batch[:, :rows] for name, batch in batches.items()} | held_out
+
+
 def _features(random: np.random.Generator, rows: int, columns: int, factors: int) -> Any:
     common = random.standard_normal((rows, factors)) @ random.standard_normal((factors, columns))
     return common / np.sqrt(factors) + 0.5 * random.standard_normal((rows, columns))
 
 
 def _signs(random: np.random.Generator, A: Any) -> Any:
-    """Labels of ±1 from a logistic model with random coefficients."""
-    logits = A @ random.standard_normal(A.shape[1])
+    """Labels of ±1 from a logistic model with random coefficients, one for each matrix in A."""
+    logits = (A @ random.standard_normal((*A.shape[:-2], A.shape[-1], 1)))[..., 0]
     chance = 1 / (1 + np.exp(-2 * logits / logits.std()))
-    return np.where(random.random(chance.size) < chance, 1.0, -1.0)
+    return np.where(random.random(chance.shape) < chance, 1.0, -1.0)

@@ -21,6 +21,7 @@ CONTENDERS = {
     "portable": Contender("xpdiff, portable", "xpdiff", hidden=("numba",)),
     "jaxopt": Contender("JAXopt", "jaxopt"),
     "optimistix": Contender("Optimistix", "optimistix"),
+    "bfgs": Contender("Optimistix, BFGS", "optimistix"),
     "scipy": Contender("SciPy", "scipy"),
     "sklearn": Contender("scikit-learn", "sklearn"),
 }

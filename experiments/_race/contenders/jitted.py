@@ -1,6 +1,7 @@
-"""What the JAX peers share: float64, the move to the device, and one compiled call."""
+"""What contenders under JAX share: float64, the move to the device, and one compiled call."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,15 +22,21 @@ def compile_runner(
 ) -> Runner:
     """Differentiate the outer loss through `minimise(x0, u, data, tolerances)`."""
 
-    # The data are arguments, as constants would be compiled in. So are the tolerances, which
-    # lets their search compile once.
-    @jax.jit(static_argnums=0)
-    def hypergradient(shape: tuple[int, ...], data: Data, tolerances: Tolerances) -> Any:
+    def one_problem(shape: tuple[int, ...], data: Data, tolerances: Tolerances) -> Any:
         def loss(u: Any) -> tuple[Any, Any]:
             x = minimise(jnp.zeros(shape), u, data, tolerances)
             return workload.outer(jnp, x, data), x
 
         return jax.grad(loss, has_aux=True)(data["u"])
+
+    # The data are arguments, as constants would be compiled in. So are the tolerances, which
+    # lets their search compile once.
+    @jax.jit(static_argnums=0)
+    def hypergradient(shape: tuple[int, ...], data: Data, tolerances: Tolerances) -> Any:
+        if not workload.batched:
+            return one_problem(shape, data, tolerances)
+        axes = {name: 0 if name in workload.batched else None for name in data}
+        return jax.vmap(partial(one_problem, shape[1:]), (axes, None))(data, tolerances)
 
     def run(data: Data, tolerances: Tolerances) -> Answer:
         moved = {name: _to_device(array) for name, array in data.items()}

@@ -3,8 +3,10 @@
 from experiments._race.workload import Workload
 from experiments._race.workloads.cleaning import Cleaning
 from experiments._race.workloads.denoise import Denoise
+from experiments._race.workloads.episodes import Episodes
 from experiments._race.workloads.lasso import Lasso
-from experiments._race.workloads.logistic import Sparse, Tall
+from experiments._race.workloads.logistic import Many, Sparse, Tall
+from experiments._race.workloads.survival import Survival
 
 WORKLOADS: dict[str, Workload] = {
     "tall": Tall(),
@@ -12,4 +14,7 @@ WORKLOADS: dict[str, Workload] = {
     "cleaning": Cleaning(),
     "denoise": Denoise(),
     "lasso": Lasso(),
+    "many": Many(),
+    "episodes": Episodes(),
+    "survival": Survival(),
 }

@@ -46,7 +46,8 @@ class _SoftmaxPoint(Point):
         return (slope @ self.data["A_val"]).T.ravel()
 
 
-def _losses(A: Any, y: Any, X: Any) -> Any:
+def jax_losses(A: Any, y: Any, X: Any) -> Any:
+    """Each sample's cross-entropy."""
     from jax.nn import logsumexp, one_hot
 
     # With `log_softmax` and `take_along_axis`, JAXopt's jitted derivative is NaN at full size.
@@ -77,7 +78,7 @@ class Cleaning(Smooth):
         return loss + xd.terms.Ridge(data["ridge"]), xd.terms.Softmax(data["A_val"], data["y_val"])
 
     def inner(self, jnp: Any, x: Any, u: Any, data: Data) -> Any:
-        return u @ _losses(data["A"], data["y"], x) + data["ridge"] * (x**2).sum() / 2
+        return u @ jax_losses(data["A"], data["y"], x) + data["ridge"] * (x**2).sum() / 2
 
     def outer(self, jnp: Any, x: Any, data: Data) -> Any:
-        return _losses(data["A_val"], data["y_val"], x).sum()
+        return jax_losses(data["A_val"], data["y_val"], x).sum()

@@ -1,4 +1,4 @@
-"""Logistic regression with a ridge weight for each feature, on dense and on sparse data."""
+"""Logistic regression with a ridge weight for each feature, dense, sparse, and as a batch."""
 
 from typing import Any, ClassVar
 
@@ -12,6 +12,10 @@ def _sigmoid(z: np.ndarray) -> np.ndarray:
     from scipy.special import expit
 
     return expit(z)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 class _LogisticPoint(Point):
@@ -44,6 +48,35 @@ class _DensePoint(_LogisticPoint):
 class _SparsePoint(_LogisticPoint):
     def solve(self, r: np.ndarray, rtol: float) -> np.ndarray:
         return self.cg(r, rtol, diagonal=self.curvature @ self.A**2 + self.u)
+
+
+class _BatchPoint(Point):
+    """All the problems as one, whose Hessian has a block for each."""
+
+    def __init__(self, data: Data, x: np.ndarray) -> None:
+        self.data, self.A, self.u = data, data["A"], data["u"]
+        self.x = x.reshape(self.u.shape)
+        margins = data["b"] * _times(self.A, self.x)
+        wrong = _sigmoid(-margins)
+        self.value = np.logaddexp(0, -margins).sum() + np.vdot(self.u, self.x**2) / 2
+        self.grad = (self.u * self.x - _times(self.A.mT, data["b"] * wrong)).ravel()
+        self.curvature = wrong * (1 - wrong)
+
+    def hvp(self, v: np.ndarray) -> np.ndarray:
+        v = v.reshape(self.u.shape)
+        return (_times(self.A.mT, self.curvature * _times(self.A, v)) + self.u * v).ravel()
+
+    def mixed_transpose(self, v: np.ndarray) -> np.ndarray:
+        return self.x * v.reshape(self.u.shape)
+
+    def outer_grad(self) -> np.ndarray:
+        A, b = self.data["A_val"], self.data["b_val"]
+        return -_times(A.mT, b * _sigmoid(-b * _times(A, self.x))).ravel()
+
+    def solve(self, r: np.ndarray, rtol: float) -> np.ndarray:
+        ridge = self.u[:, None] * np.eye(self.u.shape[1])
+        blocks = self.A.mT @ (self.curvature[..., None] * self.A) + ridge
+        return np.linalg.solve(blocks, r.reshape(*self.u.shape, 1)).ravel()
 
 
 class _Logistic(Smooth):
@@ -88,3 +121,19 @@ class Sparse(_Logistic):
         from xpdiff._cli.workloads import sparse
 
         return sparse(seed, size)
+
+
+class Many(_Logistic):
+    point = _BatchPoint
+    batched = ("A", "b", "A_val", "b_val", "u")
+    peers: ClassVar = {
+        "jaxopt": {"solver": "BFGS", "linear": "cholesky"},
+        "optimistix": {"solver": "Newton", "linear": "Cholesky"},
+        "bfgs": {"solver": "BFGS", "linear": "Cholesky"},
+        "scipy": {"solver": "trust-ncg", "linear": "cg", "initial_trust_radius": 100},
+    }
+
+    def data(self, seed: int, size: float) -> Data:
+        from xpdiff._cli.workloads import many
+
+        return many(seed, size)

@@ -183,8 +183,8 @@ def prepare(name: str, size: float, rtol: float, s: Sample) -> Callable[[], Any]
     """The hypergradient of a workload whose data are already on the backend."""
     draw, build = WORKLOADS[name]
     data = {key: s.put(value) for key, value in draw(s.seed, size).items()}
-    problem, outer = build(data)
-    return lambda: xd.hypergradient(problem, data["u"], outer, rtol=rtol).value
+    problem, u, outer = build(data)
+    return lambda: xd.hypergradient(problem, u, outer, rtol=rtol).value
 
 
 def _iterative(name: str, s: Sample) -> Any:
