@@ -18,7 +18,7 @@ from distributed import Client
 
 import xpdiff as xd
 from xpdiff import Param, solvers, tapes, terms
-from xpdiff._api.binding import Bound
+from xpdiff._api.bound import Bound
 from xpdiff.dask import Sharded, _cluster
 from xpdiff.dask._shard import Shard
 
@@ -113,7 +113,7 @@ def test_solvers_and_modes_agree(logistic, solver, mode, direction):
 
 def test_curvature_bounds_enclose_the_local_ones():
     pair = both(terms.LeastSquares, A, SCORES)
-    (low, high), (least, largest) = (Bound(loss, None).objective.bounds() for loss in pair)
+    (low, high), (least, largest) = (Bound.of(loss, None).objective.bounds() for loss in pair)
     assert 0 < low <= least < largest <= high < 2 * largest
 
 

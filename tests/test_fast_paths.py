@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import xpdiff as xd
 from tests.problems import RidgeLogistic, relative_error
 from xpdiff import Param, terms
-from xpdiff._api.binding import Bound
+from xpdiff._api.bound import Bound
 from xpdiff._core.arrays import Space
 from xpdiff._linalg import kernels
 from xpdiff._linalg.curvature import Curvature
@@ -79,7 +79,7 @@ def test_single_precision_is_used_only_where_safe_and_costs_no_accuracy(
     f = RidgeLogistic.random(rows=5000, columns=120)
     f.A[:, 1] = f.A[:, 2] + closeness * f.A[:, 1]
     f = RidgeLogistic(scale * f.A, f.b, 1e-4 * scale**2 * f.u)
-    objective, r = Bound(f.problem, f.u).objective, np.ones(120)
+    objective, r = Bound.of(f.problem, f.u).objective, np.ones(120)
     assert preconditioner(objective, 0 * r).allows_rough == is_single
     rtol = 1e-11 if closeness == 1 else 1e-6
     assert (
@@ -98,7 +98,7 @@ def test_products_in_bands_of_rows_match_the_hessian(monkeypatch, loss, intercep
     rng = np.random.default_rng(0)
     A, y = rng.standard_normal((101, 8)), np.arange(101) % (2 + (loss is terms.Softmax))
     problem = loss(A, y, rng.random(101), intercept=intercept) + terms.Ridge(1.0)
-    objective = Bound(problem, None).objective
+    objective = Bound.of(problem, None).objective
     x, *v = rng.standard_normal((4, *objective.shape))
     hessian, v = objective.at(x).jacobian, np.stack(v)
     truth = (v.reshape(3, -1) @ hessian.dense()).reshape(v.shape)
@@ -124,7 +124,7 @@ def test_a_single_precision_copy_of_sparse_data_costs_no_accuracy(monkeypatch, k
     labels, r = np.arange(400) % 2, np.ones(150)
     f = RidgeLogistic(A.toarray(), labels, scale**2 * np.linspace(0.1, 1, 150))
     problem, entries = terms.Logistic(A, labels) + terms.Ridge(U), A.data.copy()
-    objective = Bound(problem, f.u).objective
+    objective = Bound.of(problem, f.u).objective
     assert preconditioner(objective, 0 * r).allows_rough == (1e-10 < scale < 1e10)
     value = xd.vjp(problem, f.u, r, xd.Inexact(xd.solvers.CG()), rtol=1e-11).value
     assert relative_error(scale**3 * value, scale**3 * r @ f.jacobian()) < 1e-11
@@ -147,10 +147,10 @@ def test_stencils_and_kernels_match_the_general_code(monkeypatch, loaded, shape,
     for choice, least in [("never", np.inf), ("never", 0), ("always", 0)]:
         monkeypatch.setenv("XPDIFF_KERNELS", choice)
         monkeypatch.setattr("xpdiff._linalg.precondition._LEAST_POLYNOMIAL_PIXELS", least)
-        objective = Bound(problem, u).objective
+        objective = Bound.of(problem, u).objective
         point = objective.at(noisy.copy("F"))
         hessian, end = point.jacobian, objective.at(noisy + v[0] / 10).jacobian
-        model = end.steered((hessian.steered(None), end))
+        model = end.steered(iter(hessian.next_duals(end)))
         derivative = xd.vjp(problem, u / 10, noisy, rtol=rtol).value
         found = [point.value(), point.residual, hessian.apply(v), hessian.diagonal(), derivative]
         results.append([*found, model.apply(v), model.apply(v[:1]), model.diagonal()])
@@ -171,9 +171,9 @@ def test_each_image_kernel_matches_its_portable_twin(monkeypatch, shape, dtype):
         monkeypatch.setenv("XPDIFF_KERNELS", choice)
         D = Differences(Space.of(x), shape)
         assert (D.kernels is not None) == (choice == "always")
-        objective = Bound(terms.SmoothTV(weight, 0.1), None, x).objective
+        objective = Bound.of(terms.SmoothTV(weight, 0.1), None, x).objective
         start, end = objective.at(x).jacobian, objective.at(y).jacobian
-        model = end.steered((start, end))
+        model = end.steered(iter(start.next_duals(end)))
         results[choice] = {
             "differences": D.apply(x),
             "differences_transpose": D.transpose(z),
@@ -211,7 +211,7 @@ def test_the_sparse_kernel_matches_its_twin_at_each_width_of_index(
 def test_the_polynomial_preconditioner_is_the_same_in_tiles_and_symmetric(monkeypatch, kernels):
     monkeypatch.setenv("XPDIFF_KERNELS", kernels)
     x, *v = np.random.default_rng(0).random((3, 300, 20))
-    objective = Bound(terms.Distance(x) + terms.SmoothTV(1.0, 0.1), None).objective
+    objective = Bound.of(terms.Distance(x) + terms.SmoothTV(1.0, 0.1), None).objective
     inverse = preconditioner(objective, x)
     whole = inverse.apply(np.stack(v))
     monkeypatch.setattr("xpdiff._linalg.stencil._TILE_PIXELS", 1)

@@ -18,7 +18,7 @@ from asv_bench.benchmarks import _workloads as workloads
 from tests.backends import BACKENDS, ON_STAND_IN
 from tests.problems import RidgeLogistic, relative_error
 from xpdiff import Param, terms
-from xpdiff._api.binding import Bound
+from xpdiff._api.bound import Bound
 from xpdiff._core.arrays import Space
 from xpdiff._linalg.curvature import Covariance, Curvature
 from xpdiff._linalg.dense import DenseMatrix
@@ -181,7 +181,7 @@ def test_a_rounded_operator_takes_vectors_beyond_the_range_of_single_precision(s
 def test_the_stencil_matches_the_dense_hessian(backend, shape):
     x, weight, *v = np.random.default_rng(0).random((4, *shape))
     truth, v = tv_hessian(x, weight, 0.3), np.stack(v)
-    objective = Bound(terms.SmoothTV(backend(weight), 0.3), None, backend(x)).objective
+    objective = Bound.of(terms.SmoothTV(backend(weight), 0.3), None, backend(x)).objective
     stencil, tolerance = objective.at(backend(x)).jacobian, backend.tolerance / 20
     assert_close(backend.host(stencil.apply(backend(v))), v.reshape(2, -1) @ truth, tolerance)
     assert_close(backend.host(stencil.diagonal()), np.diag(truth), tolerance)
@@ -192,7 +192,7 @@ def test_the_polynomial_is_chebyshevs_in_the_dense_hessian(monkeypatch, backend,
     monkeypatch.setattr("xpdiff._linalg.precondition._LEAST_POLYNOMIAL_PIXELS", 0)
     x, weight = np.random.default_rng(0).random((2, *shape))
     problem = terms.Distance(backend(x)) + terms.SmoothTV(backend(weight), 0.3)
-    hessian = Bound(problem, None).objective.at(backend(x)).jacobian
+    hessian = Bound.of(problem, None).objective.at(backend(x)).jacobian
     inverse = Preconditioners().build(hessian, Effort.DRAFT)
     found = backend.host(inverse.apply(backend(np.eye(x.size).reshape(-1, *shape))))
 

@@ -15,7 +15,7 @@ from asv_bench.benchmarks import _workloads as workloads
 from asv_bench.benchmarks._counting import timed_products
 from tests.problems import RidgeLogistic, relative_error
 from xpdiff import Param, solvers, terms
-from xpdiff._api.binding import Bound
+from xpdiff._api.bound import Bound
 from xpdiff._core.arrays import Space
 from xpdiff._linalg.dense import DenseMatrix
 from xpdiff._linalg.domain import Domain
@@ -92,7 +92,7 @@ def assert_floor_holds(objective, x, effort, fixed=False, tolerance=1e-6):
 
 def within(setting, term, rng):
     """`term` as a part of something larger, and a point of that."""
-    whole = Bound({"multiple": 7.0 * term, "sum": term + 0.5 * term}.get(setting, term), None)
+    whole = Bound.of({"multiple": 7.0 * term, "sum": term + 0.5 * term}.get(setting, term), None)
     objective = whole.objective
     if setting == "box":
         objective = Boxed(objective, 0.0, 0.2)

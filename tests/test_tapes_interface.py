@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xpdiff._api.binding import Bound
+from xpdiff._api.bound import Bound
 from xpdiff._api.identity import Identity
 from xpdiff._core.arrays import Space
 from xpdiff._core.errors import InputError, InputTypeError, TapeError
@@ -20,7 +20,7 @@ from xpdiff._store.tape import Trajectory
 from xpdiff.tapes import HDF5, Checkpoints, Memory, _capacity, _spool
 from xpdiff.terms import Distance
 
-IDENTITY = Identity(Bound(Distance(0.0), None), None)
+IDENTITY = Identity(Bound.of(Distance(0.0), None), None)
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
 

@@ -209,10 +209,10 @@ def test_every_term_on_every_backend(name, backend):
 
 @pytest.mark.parametrize("name", CASES)
 def test_diagonals_hessians_and_bounds_agree_with_the_products(name):
-    from xpdiff._api.binding import Bound
+    from xpdiff._api.bound import Bound
 
     case = CASES[name]
-    objective = Bound(case.problem(), case.u).objective
+    objective = Bound.of(case.problem(), case.u).objective
     hessian = objective.at(case.u["t"]).jacobian
     H = hessian.apply(np.eye(objective.size).reshape(-1, *case.shape)).reshape(objective.size, -1)
     assert_allclose(hessian.dense(), H, atol=1e-12)

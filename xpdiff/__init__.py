@@ -14,6 +14,7 @@ from xpdiff._core.errors import (
     TapeError,
     XpdiffError,
 )
+from xpdiff._core.inputs import Batch
 from xpdiff._problem.param import Param
 from xpdiff._sweeps.job import Exact, Inexact
 from xpdiff._tuning.tune import Tuned, tune
@@ -21,6 +22,7 @@ from xpdiff._tuning.tune import Tuned, tune
 __version__ = "0.1.0"
 
 __all__ = [
+    "Batch",
     "ConvergenceWarning",
     "Derivative",
     "Exact",

@@ -5,18 +5,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from xpdiff._api.asks import fixed_cotangents
 from xpdiff._api.backends import to_backend
 from xpdiff._api.binding import Bound, agree_on, check_term, take_u
 from xpdiff._api.call import Call, RunOptions, check_options
-from xpdiff._api.seeds import fixed_cotangents
 from xpdiff._core.arrays import Array, Arrays, Shape, Space
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import Input, is_traced, take_array
 from xpdiff._iteration.first_order import FirstOrder
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.own import OwnObjective, OwnTerm, given_functions
 from xpdiff._problem.questions import Forward
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Exact, Inexact
 
 # Positions in a layer's inputs.

@@ -45,7 +45,7 @@ class Refinement:
 
     def __init__(self, task: Task, method: Method = "auto", frozen: bool = False) -> None:
         self.task, self.frozen, self.domain = task, frozen, task.equation.domain
-        self.inverse = Inverse(self.domain, method)
+        self.inverse = Inverse(self.domain, method, task.precondition)
         self.newton = Newton(task.equation.at(task.x0), self.inverse)
         self.x_rtol = min(task.rtol, policy.LOOSEST_X)
         self.most_steps = task.max_steps or policy.MOST_NEWTON_STEPS

@@ -8,9 +8,9 @@ import numpy as np
 
 from xpdiff._accuracy.line_search import Found, search_line
 from xpdiff._core import policy
+from xpdiff._core.arrays import Array
 from xpdiff._linalg.domain import Each
 from xpdiff._linalg.inverse import Inverse
-from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._problem.equation import Linearisation
 
 
@@ -42,7 +42,7 @@ class Newton:
         self._forcing: Each = policy.LOOSEST_FORCING
         self._least_decrement = self._last_length = cast(Each, math.inf)
         self._most_decrement = self._longest = cast(Each, 0.0)
-        self._steering: tuple[Jacobian, Jacobian] | None = None
+        self._steering: list[Array] = []
         self._is_rough, self._rough_steps_left = False, policy.MOST_ROUGH_STEPS
 
     def move(
@@ -59,8 +59,8 @@ class Newton:
         start, inverse, rhs = self.point, self.inverse, -self.point.residual[None, ...]
         forcing = np.minimum(policy.LOOSEST_FORCING, np.maximum(self._forcing, enough))
         # A step that judges a result must use the true Hessian.
-        model = start.jacobian if careful else start.jacobian.steered(self._steering)
-        self._steering = None
+        model = start.jacobian if careful else start.jacobian.steered(iter(self._steering))
+        self._steering = []
         solved = inverse.solve(model, rhs, forcing + ~active, careful=careful)
         if not (active := active & np.isfinite(solved.reduction)).any():
             return self._fail(start)
@@ -68,7 +68,7 @@ class Newton:
         found = search_line(start, solved.w[0, ...], policy.NEWTON_FLATNESS, self._is_rough, active)
         self.point, length, size = found.point, found.length, found.size
         end = found.point if inverse.is_fixed else found.undamped
-        self._steering = None if model is start.jacobian else (model, end.jacobian)
+        self._steering = [] if model is start.jacobian else model.next_duals(end.jacobian)
 
         trusted, is_ordinary = self._review(start, found)
         stale = policy.STALE_STEERED_STEP if self._steering else policy.STALE_STEP

@@ -72,12 +72,14 @@ def _refuse_saddle(found: Found) -> None:
         raise SolveError(DEFECT_MESSAGES[Defect.INDEFINITE])
 
 
+def question_on(face: Face, question: Question | None) -> "_ForwardOnFace | _ReverseOnFace | None":
+    if isinstance(question, Forward):
+        return _ForwardOnFace(question, face)
+    return _ReverseOnFace(question, face) if isinstance(question, Reverse) else None
+
+
 def _refine_on(task: Task, face: Face, method: Method, frozen: bool) -> Verdict:
-    question: _ForwardOnFace | _ReverseOnFace | None = None
-    if isinstance(task.question, Forward):
-        question = _ForwardOnFace(task.question, face)
-    elif isinstance(task.question, Reverse):
-        question = _ReverseOnFace(task.question, face)
+    question = question_on(face, task.question)
     if face.support.size:
         on_face = Task(face.objective(), face.start, task.rtol, question)
         return refine(on_face, method, frozen=frozen)
@@ -93,11 +95,12 @@ class _ForwardOnFace(Question):
 
     def __init__(self, question: Forward, face: Face) -> None:
         self._question, self._face = question, face
-        seeds = next(iter(question.du.values())).shape[0]
         self._held_motion: Array = 0.0
         if face.bounds_move:
             moved = face.held * face.shrinkage.along_u(question.du)
-            self._held_motion = face.whole.space.zeros((seeds, *face.whole.shape)) + moved
+            self._held_motion = (
+                face.whole.space.zeros((question.seeds, *face.shrinkage.x.shape)) + moved
+            )
 
     def rhs(self, point: Linearisation) -> Array:
         face, rhs = self._face, self._question.rhs(point)

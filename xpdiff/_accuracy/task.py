@@ -6,7 +6,7 @@ from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from xpdiff._core.arrays import Array, Arrays, Space
+from xpdiff._core.arrays import Array, Arrays, Map, Space
 from xpdiff._linalg.domain import Each
 from xpdiff._linalg.factors import Defect
 from xpdiff._problem.equation import Equation, Linearisation
@@ -20,6 +20,7 @@ Status: TypeAlias = Literal[
     "cycling",
     "singular Hessian",
     "kink",
+    "failed",
 ]
 
 DEFECT_MESSAGES = {
@@ -56,7 +57,10 @@ class Watch(Protocol):
 
 @dataclass(frozen=True)
 class Task:
-    """One solve, and the derivative that `question` asks for, if any. `w0` warm-starts that."""
+    """One solve, and the derivative that `question` asks for, if any. `w0` warm-starts that.
+
+    `precondition` is the user's M ≈ H⁻¹, which takes the place of the terms' own.
+    """
 
     equation: Equation
     x0: Array
@@ -65,6 +69,7 @@ class Task:
     max_steps: int | None = None
     w0: Array = None
     watch: Watch | None = None
+    precondition: Map | None = None
 
 
 @dataclass(frozen=True)

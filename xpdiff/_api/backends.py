@@ -1,7 +1,7 @@
 """The switch between array libraries."""
 
 import importlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +10,21 @@ import numpy as np
 
 from xpdiff._core.arrays import Array, to_host
 from xpdiff._core.errors import InputError, InputTypeError, MissingExtraError, XpdiffError
-from xpdiff._core.inputs import Input, in_native_order, is_cupy_sparse, is_operator, is_sparse
+from xpdiff._core.inputs import (
+    Batch,
+    Input,
+    in_native_order,
+    is_cupy_sparse,
+    is_operator,
+    is_sparse,
+)
 from xpdiff._core.optional import require
+from xpdiff._core.trees import is_nested, nest, skeleton_of, unnest
 from xpdiff.terms import Term
 
 
 def to_backend(obj: Any, name: str) -> Any:
-    """Move an array, a dict of arrays or a problem to another array library, keeping its dtype.
+    """Move an array, nested arrays or a problem to another array library, keeping its dtype.
 
     Python numbers, which suit every library, and operators are left as they are.
 
@@ -30,8 +38,13 @@ def to_backend(obj: Any, name: str) -> Any:
     def move(value: Any) -> Any:
         if isinstance(value, Term):
             return value._current()._map(move_input)
-        if isinstance(value, Mapping):
-            return {key: move(part) for key, part in value.items()}
+        if isinstance(value, Batch):
+            return Batch(move(value.array))
+        if is_nested(value):
+            skeleton = skeleton_of("obj", value)
+            return nest(
+                skeleton, {k: move(v) for k, (_, v) in unnest(skeleton, "obj", value).items()}
+            )
         if is_sparse(value):
             return _move_sparse(value, name)
         if type(value) in (int, float) or is_operator(value) or _library(value) == name:
@@ -42,7 +55,7 @@ def to_backend(obj: Any, name: str) -> Any:
         return from_host(in_native_order(host))
 
     def move_input(given: Input) -> Input:
-        if is_operator(given.array) or not (given.shape or given.pins_library):
+        if is_operator(given.array) or not (given.array.shape or given.pins_library):
             return given
         if (array := move(given.array)) is given.array:
             return replace(given, pins_library=True)

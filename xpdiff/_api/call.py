@@ -1,135 +1,185 @@
-"""One call of a public function: from its run options to its result and warning."""
+"""One bound problem, or one chunk of a batch: from its options to its answer."""
 
 import math
-import os
-import sys
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypedDict
+from functools import partial
 
-from xpdiff._accuracy.task import DEFECT_MESSAGES, Status, size
-from xpdiff._api.binding import Bound
+import numpy as np
+
+from xpdiff._accuracy.task import Status, size
+from xpdiff._api.answer import ADVICE, Answer
+from xpdiff._api.asks import Ask, blank
+from xpdiff._api.bound import Bound
 from xpdiff._api.check import refuse_asymmetry
 from xpdiff._api.identity import Identity
 from xpdiff._api.late_error import late_error
-from xpdiff._api.results import Derivative, Iterate, Solution
+from xpdiff._api.options import Options
 from xpdiff._api.watch import Watcher
-from xpdiff._core.arrays import Arrays
-from xpdiff._core.errors import ConvergenceWarning, InputError, InputTypeError
-from xpdiff._core.inputs import check_count, take_number
-from xpdiff._iteration.first_order import FirstOrder
-from xpdiff._iteration.solver import Solver
-from xpdiff._linalg.factors import Defect
-from xpdiff._problem.questions import Question
-from xpdiff._sweeps.drive import drive
-from xpdiff._sweeps.job import Exact, Inexact, Job, Outcome, check_solver
-from xpdiff.solvers import CG, Direct, Nesterov, NewtonCG
-
-_ADVICE: dict[Status, str] = {
-    "budget spent": (
-        "The step budget was spent. Raise max_steps, loosen rtol, or leave the solver out."
-    ),
-    "precision stall": (
-        "The run stalled at the precision of its dtype. Loosen rtol, use float64, "
-        "or improve the conditioning with a larger penalty. A kink in a smooth term does this too."
-    ),
-    "cycling": ("The iterates cycle. Shorten the step or lower the momentum, or leave both out."),
-    "singular Hessian": DEFECT_MESSAGES[Defect.SINGULAR],
-    "kink": (
-        "u is at a kink of the solution, where the derivative does not exist. The result is "
-        "one-sided: it holds the undecided coordinates at zero or at their bounds. Move u a little "
-        "for a two-sided one."
-    ),
-}
-
-
-class RunOptions(TypedDict, total=False):
-    x0: Any
-    solver: Solver | None
-    steps: int | None
-    rtol: float | None
-    max_steps: int | None
-    callback: Callable[[Iterate], object] | None
-    progress: bool
+from xpdiff._core import policy
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import InputError
+from xpdiff._iteration.spectrum import given_preconditioner
+from xpdiff._lockstep.lanes import Lanes
+from xpdiff._lockstep.run import Lockstep, Settled
+from xpdiff._problem.questions import Question, Reverse
+from xpdiff._sweeps.drive import drive, newton_method
+from xpdiff._sweeps.job import Inexact, Job, Leg, Outcome
+from xpdiff._sweeps.together import can_sweep_together, sweep_together
+from xpdiff.solvers import CG, Direct
 
 
 class Call:
-    def __init__(self, bound: Bound, mode: Exact | Inexact | None, run: RunOptions) -> None:
-        mode = Inexact() if mode is None else mode
-        check_options(mode, run)
-        self.bound, self.run = bound, run
-        solver = run.get("solver") or _default_solver(bound, mode, run)
-        if bound.objective.prox:
-            _check_proximal(solver, mode, run)
-        if isinstance(mode, Exact) and not isinstance(solver, FirstOrder):
-            raise InputError(
-                f"Exact cannot differentiate {type(solver).__name__}, whose steps are not linear "
-                "in the gradient. Use Inexact(), or GradientDescent, HeavyBall or Nesterov."
-            )
-        rtol = run.get("rtol")
+    def __init__(self, bound: Bound, options: Options) -> None:
+        self.bound, self.options, run = bound.checked(), options, options.run
+        solver = options.solver(is_smooth=not bound.objective.prox)
         self.job = Job(
             bound.objective,
             bound.x0,
-            math.sqrt(bound.space.eps) if rtol is None else take_number("rtol", rtol, high=1.0),
+            options.rtol(bound.space),
             solver=solver,
-            mode=mode,
+            mode=options.mode,
             steps=run.get("steps"),
             max_steps=run.get("max_steps"),
             identity=Identity(bound, solver),
         )
+        if newton_method(self.job):
+            own = getattr(options.mode, "solver", None)
+            given = (getattr(each, "preconditioner", None) for each in (own, solver))
+            chosen = next((each for each in given if each is not None), None)
+            with bound.space.active():
+                precondition = given_preconditioner(chosen, lambda: bound.objective.at(bound.x0))
+            self.job = replace(self.job, precondition=precondition)
 
-    def solve(self) -> Solution:
-        with self._watched(dict) as job:
-            outcome = drive(job)
-            self._warn([outcome])
-            return self._solution(outcome)
-
-    def differentiate(
-        self,
-        direction: str,
-        questions: Iterable[Question],
-        present: Callable[[Arrays], Any],
-        loss: Callable[[Any], float] | None = None,
-    ) -> Derivative:
-        """Answer each batch of seeds, and join the answers along the batch axis."""
-        self.check_callables(direction)
-        space, jobs, outcomes = self.bound.space, [], []
-        with self._watched(present) as job:
-            for question in questions:
-                jobs.append(replace(job, question=question, watch=None))
-                outcomes.append(drive(replace(job, question=question)))
-                if job.steps is None and isinstance(job.mode, Inexact):
-                    job = replace(job, x0=outcomes[-1].point.x)
-            status = self._warn(outcomes)
-            first = outcomes[0]
-            joined = {
-                name: space.xp.concat([o.value[name] for o in outcomes]) for name in first.value
-            }
-            result = present(joined), self._solution(first)
-            outer_loss = loss and loss(first.point.x)
-            if direction == "reverse":
-                refuse_asymmetry(self.bound, first, None if job.steps else job.rtol)
-            error = late_error(jobs, outcomes)
-        steps = max(outcome.derivative.steps for outcome in outcomes)
-        return Derivative(*result, steps, status, first.derivative.solver, outer_loss, error)
-
-    def check_callables(self, direction: str) -> None:
-        if not self.bound.binding.wanted:
+    def check_callables(self, direction: str | None) -> None:
+        if direction and not self.bound.binding.wanted:
             raise InputError('There is nothing to differentiate. Mark an argument with Param("u").')
         for name in ("hvp", "mixed" if direction == "forward" else "mixed_transpose"):
-            if name in self.bound.objective.missing:
+            if direction and name in self.bound.objective.missing:
                 raise InputError(f"{direction.title()} mode needs `{name}` in from_derivatives.")
 
+    def answer(self, ask: Ask, *, names_shortfall: bool = True) -> Answer:
+        """Of a single problem. Each chunk of seeds is a run of its own."""
+        self.check_callables(ask.direction)
+        space, jobs, outcomes = self.bound.space, [], []
+        with self._watched(ask) as job:
+            for question in ask.questions(self.bound):
+                jobs.append(replace(job, question=question, watch=None))
+                outcomes.append(self._drive(replace(job, question=question)))
+                if job.steps is None and isinstance(job.mode, Inexact):
+                    job = replace(job, x0=outcomes[-1].point.x)
+            first, question = outcomes[0], jobs[0].question
+            names = first.value if question else ()
+            value = {name: space.xp.concat([o.value[name] for o in outcomes]) for name in names}
+            loss = _loss(question, first.point.x)
+            if ask.direction == "reverse":
+                refuse_asymmetry(self.bound, first, None if job.steps else job.rtol)
+            error = late_error(jobs, outcomes) if question else 0.0
+            x, residual = space.asarray(first.point.x), first.point.optimality
+        status, complaints = self._status(outcomes, names_shortfall)
+        leg = Leg(first.derivative.solver, max(o.derivative.steps for o in outcomes), status)
+        loss, statuses = None if loss is None else float(loss), [(first.solve.status, status)]
+        return Answer(x, value, first.solve, leg, error, residual, loss, statuses, complaints)
+
+    def _drive(self, job: Job) -> Outcome:
+        if not (self.options.polishes and newton_method(job) and job.steps is None):
+            return drive(job)
+        space = job.equation.space
+        aim = job.rtol if job.max_steps else min(job.rtol, math.sqrt(space.eps))
+        outcome = drive(replace(job, rtol=aim))
+        best = outcome.best
+        assert best is not None
+        assert outcome.error is not None
+        is_within = outcome.error <= job.rtol * size(space, outcome.value)
+        if outcome.solve.status == "precision stall" and is_within:
+            leg = replace(outcome.solve, status="converged")
+            outcome = replace(outcome, solve=leg, derivative=leg)
+        is_sure = outcome.solve.status == "converged"
+        return replace(outcome, point=best.point) if is_sure else outcome
+
+    @property
+    def is_default(self) -> bool:
+        """Whether it is a run of the default method to `rtol`, which can go in lockstep."""
+        job = self.job
+        is_counted = job.steps or getattr(job.mode, "steps", None) is not None
+        return bool(newton_method(job)) and not is_counted
+
+    def settle(self, job: Job, is_invalid: Array) -> Settled:
+        """`job` in lockstep."""
+        zeros, method = blank(self.bound, job.question), newton_method(job) or "auto"
+        run = Lockstep(job, zeros, is_invalid, method, self.options.polishes)
+        if job.steps == 0 and not job.question:
+            return run.stay()
+        if job.steps == 0 or self.options.is_warm:
+            return run.judge(is_fixed=job.steps == 0)
+        return run.settle()
+
+    def in_lockstep(self, ask: Ask) -> tuple[Settled, Array, Array | None]:
+        """All questions as whole arrays, with each problem's residual and outer loss."""
+        self.check_callables(ask.direction)
+        bound, xp, runs, questions = self.bound, self.bound.space.xp, [], []
+        lanes, is_invalid = Lanes(bound.space), bound.is_invalid()
+        with self._watched(ask) as job:
+            for question in ask.questions(bound):
+                asked = replace(job, question=question)
+                questions.append(question)
+                if self.is_default:
+                    runs.append(self.settle(asked, is_invalid))
+                    job = replace(job, x0=runs[-1].x)
+                else:
+                    reference = partial(self.settle, is_invalid=is_invalid)
+                    runs.append(sweep_together(asked, is_invalid, self._alone, reference))
+        found = runs[0]
+        if runs[1:]:
+            found = found._replace(
+                code=xp.max(xp.stack([run.code for run in runs]), axis=0),
+                value={name: xp.concat([run.value[name] for run in runs]) for name in found.value},
+                error=lanes.norm(xp.stack([run.error for run in runs])[..., None]),
+            )
+        gradient, prox = bound.objective.at(found.x).residual, bound.objective.prox
+        gradient = found.x - prox.at(found.x - gradient, 1.0).x if prox else gradient
+        return found, lanes.norm(gradient[None, ...]), _loss(questions[0], found.x)
+
+    def _alone(self, index: int) -> Job:
+        return Call(Bound(self.bound.request.part(index)), self.options).job
+
+    def together(self, ask: Ask) -> tuple[Answer, Array] | None:
+        """A chunk's answer as whole arrays, if its solver allows; and where that is accepted."""
+        is_one_rule = self.options.has_lasting_tape
+        if not (self.is_default or can_sweep_together(self.job, is_one_rule)):
+            return None
+        return self.accepted(*self.in_lockstep(ask))
+
+    def accepted(self, found: Settled, residual: Array, loss: Array | None) -> tuple[Answer, Array]:
+        job, space = self.job, self.bound.space
+        numbers = found.code, found.error, found.steps, found.rounds, residual
+        code, error, steps, rounds, residual, *losses = space.read(
+            *numbers, *[loss] * (loss is not None)
+        )
+        is_accepted = code == 0
+        steps, rounds = (
+            int(np.max(each, initial=0, where=is_accepted)) for each in (steps, rounds)
+        )
+        solved: Status = "converged" if job.steps is None else "fixed steps"
+        solver = job.solver
+        if self.is_default:
+            is_small = job.equation.size <= policy.ALWAYS_DIRECT_SIZE and not job.precondition
+            is_direct = {"auto": is_small, "direct": True}.get(newton_method(job) or "", False)
+            solver = Direct() if is_direct else CG()
+        legs = Leg(job.solver, steps, solved), Leg(solver, rounds, solved)
+        statuses = [(solved, solved)] * code.size
+        loss = losses[0] if losses else None
+        return Answer(found.x, found.value, *legs, error, residual, loss, statuses), is_accepted
+
     @contextmanager
-    def _watched(self, present: Callable[[Arrays], Any]) -> Iterator[Job]:
-        job, watcher = self.job, None
-        callback, progress = self.run.get("callback"), self.run.get("progress", False)
-        if callback or progress:
+    def _watched(self, ask: Ask) -> Iterator[Job]:
+        job, watcher, run = self.job, None, self.options.run
+        if self.options.is_watched:
             own_steps = job.mode.steps if isinstance(job.mode, Inexact) else None
             totals = {"solve": job.steps, "derivative": own_steps or job.steps or None}
-            watcher = Watcher(callback, progress, present, totals)
+            layouts = self.bound.like_x, partial(ask.present, self.bound)
+            watcher = Watcher(run.get("callback"), run.get("progress", False), *layouts, totals)
         try:
             with self.bound.space.active():
                 yield replace(job, watch=watcher)
@@ -137,22 +187,21 @@ class Call:
             if watcher:
                 watcher.close()
 
-    def _solution(self, outcome: Outcome) -> Solution:
-        x, leg = self.bound.space.asarray(outcome.point.x), outcome.solve
-        return Solution(x, leg.steps, outcome.point.optimality, leg.status, leg.solver)
-
-    def _warn(self, outcomes: list[Outcome]) -> Status:
-        """Warn of the first failure, and return the status of the whole."""
+    def _status(
+        self, outcomes: list[Outcome], names_shortfall: bool
+    ) -> tuple[Status, dict[int, str]]:
+        """That of the whole, with what to say of the first failure."""
         for outcome in outcomes:
             for leg in (outcome.derivative, outcome.solve):
-                if leg.status in _ADVICE:
-                    warn(f"{self._shortfall(outcome)}{_ADVICE[leg.status]}")
-                    return leg.status
-        first = outcomes[0]
-        return first.derivative.status if first.solve.status == "converged" else first.solve.status
+                if leg.status in ADVICE:
+                    shortfall = self._shortfall(outcome) if names_shortfall else ""
+                    return leg.status, {0: f"{shortfall}{ADVICE[leg.status]}"}
+        solve, derivative = outcomes[0].solve.status, outcomes[0].derivative.status
+        return derivative if solve == "converged" else solve, {}
 
     def _shortfall(self, outcome: Outcome) -> str:
-        magnitude = size(self.bound.space, outcome.value)
+        with self.bound.space.active():
+            magnitude = size(self.bound.space, outcome.value)
         if not (outcome.error and magnitude and outcome.error > self.job.rtol * magnitude):
             return ""
         relative = outcome.error / magnitude
@@ -160,57 +209,5 @@ class Call:
         return f"The result misses rtol={self.job.rtol:.2g}: {found}. "
 
 
-def warn(message: str) -> None:
-    """Warn at the first frame outside the package."""
-    package, level, frame = os.path.dirname(os.path.dirname(__file__)) + os.sep, 1, sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
-
-
-def _needs_a_rule(mode: Exact | Inexact, run: RunOptions) -> bool:
-    """Whether a non-smooth run asks for more than the active-set method can do."""
-    if isinstance(mode, Exact) or isinstance(mode.solver, FirstOrder):
-        return True
-    return bool(run.get("steps")) or mode.steps is not None
-
-
-def _check_proximal(solver: Solver, mode: Exact | Inexact, run: RunOptions) -> None:
-    own = mode.solver if isinstance(mode, Inexact) else None
-    is_default = isinstance(solver, NewtonCG) and isinstance(own, NewtonCG | CG | Direct | None)
-    if is_default and not _needs_a_rule(mode, run):
-        return
-    for each in filter(None, (solver, own)):
-        if not isinstance(each, FirstOrder):
-            raise InputError(
-                f"{type(each).__name__} cannot take these steps on a non-smooth problem. Leave "
-                "the solvers out, or use GradientDescent, HeavyBall or Nesterov."
-            )
-        if each.preconditioner is not None:
-            raise InputError("A proximal step takes no preconditioner. Rescale the features.")
-
-
-def _default_solver(bound: Bound, mode: Exact | Inexact, run: RunOptions) -> Solver:
-    if bound.objective.prox:
-        return Nesterov() if _needs_a_rule(mode, run) else NewtonCG()
-    return Nesterov(preconditioner="auto") if isinstance(mode, Exact) else NewtonCG()
-
-
-def check_options(mode: object, run: RunOptions) -> None:
-    if not isinstance(mode, Exact | Inexact):
-        raise InputTypeError(f"mode must be Exact() or Inexact(), not {mode!r}.")
-    known = list(RunOptions.__annotations__)
-    if unknown := [name for name in run if name not in known]:
-        raise InputTypeError(f"Unknown option {unknown[0]!r}. The run options are {known}.")
-    check_solver(run.get("solver"))
-    if (callback := run.get("callback")) is not None and not callable(callback):
-        raise InputTypeError(f"callback must be a function, not {callback!r}.")
-    if (max_steps := run.get("max_steps")) is not None:
-        check_count("max_steps", max_steps, 1)
-    if (steps := run.get("steps")) is not None:
-        check_count("steps", steps, 0)
-    if steps and (run.get("rtol") is not None or max_steps is not None):
-        raise InputError(
-            "steps runs exactly that many steps, so rtol and max_steps would have no effect. "
-            "To bound a run to rtol, pass max_steps in place of steps."
-        )
+def _loss(question: Question | None, x: Array) -> Array | None:
+    return question.loss(x) if isinstance(question, Reverse) and question.loss else None

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from xpdiff._api.binding import Bound
+from xpdiff._api.bound import Bound
+from xpdiff._api.request import Request
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._core.errors import InputError
+from xpdiff._core.trees import leaves
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Linearisation
 from xpdiff._problem.own import given_functions
-from xpdiff._problem.term import Binding
 from xpdiff._sweeps.job import Outcome
 from xpdiff.terms import Term
 
@@ -22,12 +24,14 @@ Path = Callable[[float], Array]
 def check_problem(problem: Term, u: Any = None, x0: Any = None) -> None:
     """Test each term's derivatives by finite differences, and symmetry and adjoint identities.
 
-    The tests run at points near `x0`, and skip callables that were not given.
+    The tests run at points near `x0`, and skip callables that were not given. Of a batch, they
+    take the first problem.
 
     Raises:
         ValueError: A derivative is wrong. The message names the callable and its term.
     """
-    bound = Bound(problem, u, x0)
+    request = Request.take(problem, u, x0)
+    bound = Bound(request.part(0) if request.batch else request).checked()
     with bound.space.active():
         for term in bound.problem._leaves():
             for seed in (0, 100):
@@ -110,7 +114,8 @@ class _Checks:
 
     def _check_along_u(self, name: str, move: Array) -> None:
         point, u, w = self.point, self.binding.u, self.w
-        along = "" if self.binding.bare else f" along u[{name!r}]"
+        label = next(leaf.label for leaf in leaves(self.binding.skeleton) if leaf.name == name)
+        along = "" if label == "u" else f" along {label}"
         differs = f"it differs from finite differences{along} of"
 
         def moved(t: float) -> Linearisation:

@@ -1,20 +1,22 @@
 """`solve`, and the four ways to ask for a derivative."""
 
-from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Unpack
 
-from xpdiff._api.binding import Bound, as_names, check_term
-from xpdiff._api.call import Call, RunOptions
+import numpy as np
+
+from xpdiff._api.answer import complain
+from xpdiff._api.asks import Ask, Cotangent, Hypergradient, Jacobian, Tangent
+from xpdiff._api.bound import Bound
+from xpdiff._api.options import Options, RunOptions
+from xpdiff._api.request import Names, Request, check_term
 from xpdiff._api.results import Derivative, Solution
-from xpdiff._api.seeds import JacobianSeeds, OuterLoss, fixed_cotangents, zeros_like_u
-from xpdiff._core.arrays import Arrays
+from xpdiff._api.route import answer
 from xpdiff._core.errors import InputError
-from xpdiff._problem.questions import Forward, Reverse
+from xpdiff._core.inputs import Batch
 from xpdiff._sweeps.job import Exact, Inexact
 from xpdiff.terms import Term
 
 Mode = Exact | Inexact | None
-Names = str | Iterable[str] | None
 
 
 def solve(problem: Term, u: Any = None, **run: Unpack[RunOptions]) -> Solution:
@@ -23,10 +25,12 @@ def solve(problem: Term, u: Any = None, **run: Unpack[RunOptions]) -> Solution:
     Args:
         problem: A term, or a sum of terms.
         u: A dict of arrays by `Param` name; or one array or float, if there is one parameter.
+            Your own functions also take it nested.
         **run: Any of the following, here and in every function that solves.
 
     Other Parameters:
-        x0: The start. Zeros if left out; a problem made only of your own callables needs it.
+        x0: The start. Zeros if left out; a problem made only of your own callables needs it,
+            and may have it nested.
         solver: One of `xpdiff.solvers`. Left out, it is `NewtonCG`, or in an exact mode a
             preconditioned `Nesterov`.
         steps: Run exactly this many steps, and promise no accuracy.
@@ -37,7 +41,8 @@ def solve(problem: Term, u: Any = None, **run: Unpack[RunOptions]) -> Solution:
             `step` and a `value`.
         progress: Show a progress bar.
     """
-    return Call(Bound(problem, u, run.get("x0"), wrt=()), None, run).solve()
+    request = Request.take(problem, u, run.get("x0"), wrt=())
+    return _respond(Bound(request), Ask(), Options.take(None, run)).solution
 
 
 def jvp(
@@ -56,14 +61,8 @@ def jvp(
         mode: `Inexact()`, the default, or `Exact()`.
         wrt: The names of the parameters to differentiate; all if left out.
     """
-    if isinstance(du, Mapping) and isinstance(u, Mapping):
-        asked = du if wrt is None else as_names(wrt)
-        wrt = [name for name in [*du, *asked] if name not in u or (name in du and name in asked)]
-    bound = _bind(problem, u, wrt, mode, run)
-    question = Forward(bound.take_du(du))
-    return Call(bound, mode, run).differentiate(
-        "forward", [question], lambda value: bound.space.asarray(value["x"][0, ...])
-    )
+    request = Request.take(problem, u, run.get("x0"), wrt).with_tangent(du)
+    return _respond(Bound(request), Tangent(), Options.take(mode, run))
 
 
 def vjp(
@@ -82,16 +81,14 @@ def vjp(
         mode: `Inexact()`, the default, or `Exact()`.
         wrt: The names of the parameters to differentiate; all if left out.
     """
-    bound = _bind(problem, u, wrt, mode, run)
-    shape = bound.objective.shape
+    request, options = Request.take(problem, u, run.get("x0"), wrt), Options.take(mode, run)
+    if callable(r) and not request.batch:
+        return _respond(Bound(request), Cotangent(function=r), options)
     if callable(r):
-        zeros = zeros_like_u(bound, 1)
-        question = Reverse(
-            lambda x: bound.take_like("r(x)", r(x), shape)[None, ...], lambda x: zeros
-        )
-    else:
-        question = fixed_cotangents(bound, bound.take_like("r", r, shape)[None, ...])
-    return Call(bound, mode, run).differentiate("reverse", [question], lambda v: _unbatch(bound, v))
+        # A batch runs in chunks, while the function needs all of x.
+        r = r(_polished(request, options))
+        r = r if isinstance(r, Batch) else Batch(r)
+    return _respond(Bound(request.with_cotangent("r", r)), Cotangent(), options)
 
 
 def hypergradient(
@@ -111,11 +108,8 @@ def hypergradient(
         wrt: The names of the parameters to differentiate; all if left out.
     """
     check_term("outer", outer)
-    bound = _bind(problem, u, wrt, mode, run, outer)
-    loss = OuterLoss(bound)
-    return Call(bound, mode, run).differentiate(
-        "reverse", [loss.question], lambda value: _unbatch(bound, value), loss.value
-    )
+    request = Request.take(problem, u, run.get("x0"), wrt, outer)
+    return _respond(Bound(request), Hypergradient(), Options.take(mode, run))
 
 
 def jacobian(
@@ -129,6 +123,8 @@ def jacobian(
 ) -> Derivative:
     """dx*/du, of shape `x.shape + u.shape`; a dict of such arrays if u is a dict.
 
+    For a batch, it has each problem's own Jacobian, even in a parameter that they share.
+
     Args:
         mode: `Inexact()`, the default, or `Exact()`.
         direction: "auto" takes the one with fewer seeds, or the one that your callables or your
@@ -137,22 +133,39 @@ def jacobian(
     """
     if direction not in ("auto", "forward", "reverse"):
         raise InputError(f'direction must be "auto", "forward" or "reverse", not {direction!r}.')
-    bound = _bind(problem, u, wrt, mode, run)
-    seeds = JacobianSeeds(bound, whole=run.get("callback") is not None)
-    has_tape = isinstance(mode, Exact) and mode.tape is not None
-    call = Call(bound, mode, run)
-    if direction == "forward" or (direction == "auto" and not has_tape and seeds.prefer_forward()):
-        return call.differentiate("forward", seeds.forward(), seeds.from_columns)
-    return call.differentiate("reverse", seeds.reverse(), seeds.from_rows)
+    bound, options = Bound(Request.take(problem, u, run.get("x0"), wrt)), Options.take(mode, run)
+    if direction == "auto":
+        has_tape = isinstance(mode, Exact) and mode.tape is not None
+        direction = "forward" if not has_tape and Jacobian.prefers_forward(bound) else "reverse"
+    return _respond(bound, Jacobian(direction, run.get("callback") is not None), options)
 
 
-def _bind(
-    problem: Term, u: Any, wrt: Names, mode: Mode, run: RunOptions, outer: Term | None = None
-) -> Bound:
-    # After a fixed number of steps, `error` waits until it is read.
-    is_fixed = run.get("steps") is not None or getattr(mode, "steps", None) is not None
-    return Bound(problem, u, run.get("x0"), wrt, outer, may_outlive=is_fixed)
+def _polished(request: Request, options: Options) -> Any:
+    bound, run = Bound(request), options.unwatched().run
+    run["solver"] = options.solver(is_smooth=not bound.objective.prox)
+    return bound.like_x(answer(bound, Ask(), Options(Inexact(), run, polishes=True)).x)
 
 
-def _unbatch(bound: Bound, value: Arrays) -> Any:
-    return bound.like_u({name: part[0, ...] for name, part in value.items()})
+def _respond(bound: Bound, ask: Ask, options: Options) -> Derivative:
+    if options.is_fixed and ask.direction:
+        # `error` waits until it is read, and the user may change their arrays before that.
+        bound = Bound(bound.request.kept(bound.binding.shape))
+    found, batch = answer(bound, ask, options), bound.space.batch
+    complain(found.complaints, batch[0] if batch and None not in found.complaints else None)
+    solve, derivative = found.solve, found.derivative
+    solved, derived = zip(*found.statuses, strict=True)
+    with bound.space.active():
+        x, value = bound.like_x(found.x), ask.present(bound, found.value)
+    residual = float(np.fmax.reduce(found.residual, axis=None))
+    solution = Solution(x, solve.steps, residual, solve.status, solve.solver, solved)
+    loss = None if found.loss is None else float(np.sum(found.loss))
+    return Derivative(
+        value,
+        solution,
+        derivative.steps,
+        derivative.status,
+        derivative.solver,
+        loss,
+        found.error,
+        derived,
+    )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xpdiff._api.binding import Bound
+from xpdiff._api.bound import Bound
 from xpdiff._core.arrays import Array, to_host
 from xpdiff._core.described import OPAQUE, Describable, Described
 from xpdiff._core.inputs import Input, is_cupy_sparse, is_operator, is_sparse
@@ -51,7 +51,7 @@ def digest(value: Any, version: int) -> str:
             for piece in part.pieces():
                 hasher.update(piece)
         else:
-            waiting += reversed(expand(part.array if isinstance(part, Input) else part))
+            waiting += reversed(expand(part))
     return hasher.hexdigest()
 
 
@@ -94,7 +94,10 @@ def _expand(value: Any) -> list[Any]:
     if value is None or isinstance(value, str | bytes | int | float | complex):
         return [_Raw(f"{value!r};")]
     if isinstance(value, Param):
-        return [_Raw("Param "), value.name]
+        moved = [value._slope, value._shift]
+        return [_Raw("Param "), value.name, *([moved] if moved != [1, 0] else [])]
+    if isinstance(value, Input):
+        return [_Raw("batch "), value.array] if value.is_batched else [value.array]
     if isinstance(value, Combination):
         return [_Raw("sum "), value._weighted_leaves()]
     if is_sparse(value):
@@ -118,8 +121,10 @@ def _expand(value: Any) -> list[Any]:
 
 def _expand_version_1(value: Any) -> list[Any]:
     """Format 1, which is frozen. It sorted our fields as if each began with an underscore."""
+    if isinstance(value, Input):
+        return [value.array]
     if isinstance(value, Param):
-        return [_Raw(f"Param({value.name})")]
+        return [_Raw(value._spell(f"Param({value.name})"))]
     if is_sparse(value):
         return [value.shape, value.data, value.indices, value.indptr]
     if hasattr(value, "__dlpack__"):

@@ -19,6 +19,10 @@ class Solution:
         residual: The norm of the gradient there.
         status: "converged", "fixed steps", or the cause of a warning.
         solver: The solver that ran, with every setting that was chosen for it.
+        statuses: One status for each problem of a batch, where `status` is the worst of them.
+            "failed" marks one that would have raised; its entries are NaN.
+
+    For a batch, `x` has the batch axis first, and `steps` and `residual` are the largest.
     """
 
     x: Array
@@ -26,6 +30,7 @@ class Solution:
     residual: float
     status: Status
     solver: Solver
+    statuses: tuple[Status, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,8 @@ class Derivative:
         steps: The steps of the derivative's own recursion.
         status: "converged", "fixed steps", or the cause of a warning.
         solver: The solver of that recursion.
-        loss: The outer loss at `solution.x`, from `hypergradient`.
+        loss: The outer loss at `solution.x`, from `hypergradient`; for a batch, the sum.
+        statuses: One status for each problem of a batch, where `status` is the worst of them.
     """
 
     value: Any
@@ -48,6 +54,7 @@ class Derivative:
     solver: Solver
     loss: float | None
     _error: float | Callable[[], float] = field(repr=False)
+    statuses: tuple[Status, ...] = field(default=(), repr=False)
 
     @property
     def error(self) -> float:

@@ -9,23 +9,25 @@ from xpdiff._core.optional import require
 
 
 class Watcher:
-    """Passes iterates on. `present` lays a derivative out, and `totals` are the phases' lengths."""
+    """Passes iterates on. `like_x` and `present` lay them out; `totals` are the phases' lengths."""
 
     def __init__(
         self,
         callback: Callable[[Iterate], object] | None,
         progress: bool,
+        like_x: Callable[[Array], Any],
         present: Callable[[Arrays], Any],
         totals: dict[str, int | None],
     ) -> None:
         self._callback, self._present, self._totals = callback, present, totals
+        self._like_x = like_x
         self._tqdm = require("tqdm.auto", "progress", "A progress bar").tqdm if progress else None
         self._bars: dict[str, Any] = {}
 
     def solve(self, step: int, x: Array) -> None:
         self._tick("solve", step)
         if self._callback:
-            self._callback(Iterate("solve", step, x))
+            self._callback(Iterate("solve", step, self._like_x(x)))
 
     def derivative(self, step: int, read: Callable[[], Arrays]) -> None:
         self._tick("derivative", step)

@@ -8,15 +8,12 @@ from typing import Any
 
 import numpy as np
 
-import xpdiff
-from xpdiff import Param, terms
+from xpdiff import Batch, Param, terms
 from xpdiff._core.optional import require
 
 Data = dict[str, Any]
 # The problem, u and the outer loss.
 Arguments = tuple[terms.Term, Any, terms.Term]
-
-Batch: Any = getattr(xpdiff, "Batch", None)
 
 
 def tall(seed: int, size: float) -> Data:
@@ -125,9 +122,9 @@ WORKLOADS: dict[str, tuple[Callable[[int, float], Data], Callable[[Data], Argume
     "sparse": (sparse, _logistic),
     "cleaning": (cleaning, _softmax),
     "denoise": (denoise, _total_variation),
+    "many": (many, _logistic_batch),
+    "episodes": (episodes, _softmax_heads),
 }
-if Batch is not None:
-    WORKLOADS |= {"many": (many, _logistic_batch), "episodes": (episodes, _softmax_heads)}
 
 
 def _scaled(count: int, size: float) -> int:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import array_api_compat as compat
 import numpy as np
@@ -17,6 +17,7 @@ Arrays: TypeAlias = dict[str, Array]
 # A first-order solver's newest iterates, newest first: (x_k,) or (x_k, x_{k-1}).
 State: TypeAlias = tuple[Array, ...]
 Map: TypeAlias = Callable[[Array], Array]
+T = TypeVar("T")
 
 _SERIAL_DOT = 8192
 _CHUNK_BYTES = 32 * 2**20
@@ -24,11 +25,31 @@ _CHUNK_BYTES = 32 * 2**20
 
 @dataclass(frozen=True)
 class Space:
-    """The library, floating dtype and device that all arrays of one run share."""
+    """The library, floating dtype and device that all arrays of one run share.
+
+    Attributes:
+        batch: The number of independent problems, as a shape; () for a single one.
+        is_traced: Whether its arrays have no values yet, so that none can be read.
+    """
+
+    is_traced: ClassVar[bool] = False
 
     xp: Any
     dtype: Any
     device: Any
+    batch: Shape = ()
+
+    @property
+    def is_lockstep(self) -> bool:
+        """Whether no choice may depend on a value: there is none, or one for each problem."""
+        return self.is_traced or bool(self.batch)
+
+    def loop(self, goes_on: Callable[[T], Array], step: Callable[[T, Any], T], state: T) -> T:
+        """Apply `step`, which also gets the count of steps so far, while `goes_on`."""
+        count = 0
+        while bool(goes_on(state)):
+            state, count = step(state, count), count + 1
+        return state
 
     @classmethod
     def of(cls, array: Array) -> "Space":
@@ -106,10 +127,6 @@ class Space:
 
     def flat(self, array: Array) -> Array:
         return self.xp.reshape(array, (-1,))
-
-    def rows(self, batch: Array) -> Array:
-        """View a batch as a matrix with one member a row."""
-        return self.xp.reshape(batch, (batch.shape[0], -1))
 
     def inner(self, a: Array, b: Array) -> Array:
         """The inner product over all axes."""

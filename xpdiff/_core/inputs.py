@@ -17,12 +17,34 @@ from xpdiff._core.errors import InputError, InputTypeError
 
 
 @dataclass(frozen=True, eq=False)
+class Batch:
+    """Marks the leading axis of an array as counting independent problems.
+
+    It goes wherever an array goes: a term's data, a part of u, `x0`, a tangent or a cotangent.
+    Arrays without the mark are shared by all problems.
+    """
+
+    array: Any
+
+    # Makes NumPy's operators defer, and not build an array of objects.
+    __array_ufunc__ = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.array, Batch):
+            raise InputTypeError("A Batch has one axis. Reshape several into one.")
+
+    def __repr__(self) -> str:
+        return f"Batch(<{getattr(self.array, 'shape', type(self.array).__name__)}>)"
+
+
+@dataclass(frozen=True, eq=False)
 class Input:
     """An array, sparse matrix or operator, with the name that errors call it by.
 
     Lists and Python numbers adapt to the other inputs. An array pins the run's library and
     device, and a floating one its dtype too. `tracked` records that a tensor was cut from a graph.
     `reread` takes the user's array again, if `array` is a conversion that would miss a change.
+    The values of a batch, and those that are traced, are left for the run to check.
     """
 
     name: str
@@ -32,6 +54,8 @@ class Input:
     tracked: bool = False
     column_names: tuple[Any, ...] = ()
     reread: "Callable[[], Input] | None" = None
+    is_batched: bool = False
+    allows_infinite: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self.settled())
@@ -52,7 +76,25 @@ class Input:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.array.shape)
+        """That for one problem."""
+        return tuple(self.array.shape[self.is_batched :])
+
+    def part(self, rows: int | slice) -> "Input":
+        """One problem of a batch, or some of them."""
+        if not self.is_batched:
+            return self
+        array = self.array[rows, ...]
+        return replace(self.settled(), array=array, is_batched=not isinstance(rows, int))
+
+    def check_values(self) -> None:
+        if self.is_floating:
+            with beside(self.array):
+                _check_finite(self.name, self.array, self.allows_infinite)
+
+    @property
+    def is_floating(self) -> bool:
+        is_dense = not (is_sparse(self.array) or is_operator(self.array))
+        return is_dense and namespace(self.array).isdtype(self.array.dtype, "real floating")
 
     @property
     def entries(self) -> Array:
@@ -80,6 +122,13 @@ def is_traced(value: Any) -> bool:
     return jax is not None and isinstance(value, jax.core.Tracer)
 
 
+def is_unreadable(value: Any) -> bool:
+    """Whether `value` is traced by JAX, or stands for a batch under torch's `vmap`."""
+    if not compat.is_torch_array(value):
+        return is_traced(value)
+    return bool(sys.modules["torch"].func.debug_unwrap(value).ndim != value.ndim)
+
+
 def is_tracked(value: Any) -> bool:
     """Whether `value` is a tensor that torch is differentiating, in either direction."""
     if not compat.is_torch_array(value):
@@ -91,6 +140,30 @@ def is_tracked(value: Any) -> bool:
 
 def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
     """Check that `value` holds real, finite numbers."""
+    if not isinstance(value, Batch):
+        taken = _take_numbers(name, value, allow_infinite)
+        if not is_unreadable(value):
+            taken.check_values()
+    elif is_sparse(value.array) or is_operator(value.array):
+        raise InputTypeError(
+            f"{name} is a Batch, which must be a dense array. A sparse matrix or an operator can "
+            "be shared by the problems of a batch."
+        )
+    else:
+        taken = replace(_take_numbers(name, value.array, allow_infinite), is_batched=True)
+        if not taken.array.ndim:
+            raise InputError(
+                f"{name} is a Batch of one number, which has no axis to count problems."
+            )
+    source = value.array if taken.is_batched else value
+    if isinstance(source, np.ndarray) and taken.array.dtype != source.dtype:
+        return replace(
+            taken, reread=partial(take_array, name, value, allow_infinite=allow_infinite)
+        )
+    return taken
+
+
+def _take_numbers(name: str, value: Any, allow_infinite: bool) -> Input:
     if compat.is_dask_array(value):
         raise InputTypeError(
             f"{name} is a Dask array, over which a solver's loop is very slow. "
@@ -100,11 +173,6 @@ def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
     if is_sparse(value) or (compat.is_torch_array(value) and "sparse" in str(value.layout)):
         raise InputTypeError(
             f"{name} is sparse. Only a data matrix may be, and only as a SciPy or CuPy matrix."
-        )
-    if is_traced(value):
-        raise InputTypeError(
-            f"{name} is traced by JAX. Only the u and x0 of xpdiff.jax.argmin may be, so mark it "
-            "with a Param, or build the problem outside the transformed function."
         )
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Fill or drop them.")
@@ -119,12 +187,8 @@ def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
     if 0 in array.shape:
         raise InputError(f"{name} is empty: its shape is {tuple(array.shape)}.")
     floating = _check_dtype(name, array)
-    if floating:
-        with beside(array):
-            _check_finite(name, array, allow_infinite)
-    is_copy = isinstance(value, np.ndarray) and array.dtype != value.dtype
-    reread = partial(take_array, name, value, allow_infinite=allow_infinite) if is_copy else None
-    return Input(name, array, is_array, pins and floating, is_tracked(value), reread=reread)
+    tracked = is_tracked(value)
+    return Input(name, array, is_array, pins and floating, tracked, allows_infinite=allow_infinite)
 
 
 def take_matrix(name: str, value: Any) -> Input:
@@ -152,11 +216,16 @@ def take_matrix(name: str, value: Any) -> Input:
     else:
         taken = take_array(name, value)
     if len(taken.shape) != 2 or 0 in taken.shape:
-        raise InputError(
-            f"{name} must be a matrix with one row a sample, but its shape is {taken.shape}. "
-            f"For a single feature, pass {name}.reshape(-1, 1)."
-        )
+        raise not_a_matrix(name, taken.shape)
     return replace(taken, column_names=names)
+
+
+def not_a_matrix(name: str, shape: tuple[int, ...]) -> InputError:
+    hint = f"For a single feature, pass {name}.reshape(-1, 1)."
+    return InputError(
+        f"{name} must be a matrix with one row a sample, but its shape is {shape}. "
+        + (hint if len(shape) < 3 else "For one matrix a problem, wrap it in Batch.")
+    )
 
 
 def _host_numbers(name: str, value: Any) -> Array:

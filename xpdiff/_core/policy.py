@@ -129,6 +129,32 @@ IDLE_SET_STEPS, IDLE_POWER = 3, 0.25
 # Projected steps end after so many that move no fewer coordinates onto or off the bounds.
 IDLE_PROJECTED_STEPS = 6
 
+# Runs in lockstep
+
+# A matrix of up to this many columns is factored for each problem, or solved in its rows' space.
+MOST_STACKED_COLUMNS = 500
+# A batch leaves slower problems to the careful solver, while a traced run has no one to turn to.
+MOST_BATCHED_STEPS, MOST_TRACED_STEPS = 40, 200
+# A Hessian that is not definite is shifted by a growing share of its diagonal.
+MOST_SHIFTS, SHIFT_GROWTH = 24, 10.0
+# A step will do once its slope, over the fall at its start, is within these.
+FLAT_SLOPES = (-0.6, 0.3)
+# One that is too long is cut within these shares, or on a face by this one.
+MOST_LOCKSTEP_TRIALS, BACKTRACK, FACE_BACKTRACK = 60, (0.1, 0.7), 0.3
+FIRST_FORCING = 0.1
+# Rounds start this share of √rtol from x*, so that three are enough; and at most this share of x.
+APPROACH_AIM, LOOSEST_APPROACH = 0.3, 1e-2
+# If they stall, the approach goes on until it is closer by this factor.
+MOST_ATTEMPTS, RETRY = 3, 1e-2
+# A round's solves are cut by this multiple of √rtol, and it starts these bits from the last.
+ROUND_REDUCTION, NUDGE_BITS = 0.03, 2
+# Two rounds that agree exactly do so by luck with this chance, and within rtol with this.
+LEAST_LUCK, MOST_LUCK = 0.03, 0.17
+# A layer polishes x until the next step should be under this share of √epsilon.
+POLISH = 1e-3
+# Where condition times epsilon exceeds this, a singular Hessian can pass for a definite one.
+SUSPECT_CONDITION = 1e-3
+
 # Other solvers
 
 MOST_FIRST_ORDER_STEPS = 100_000
@@ -140,6 +166,8 @@ REFERENCE_GAIN = 20
 PATIENCE = 20
 # Momentum alone can grow the residual for a while, so this growth only prompts a look at the step.
 SUSPECT_GROWTH = 30.0
+# A batch leaves a problem to itself after this many steps, or looks with no gain.
+MOST_SWEPT_STEPS, IDLE_LOOKS = 20_000, 5
 MOST_RESTARTS = 16
 # Under an automatic preconditioner, a tape's step may differ by this share when it is retaken.
 PRECONDITIONER_SLACK = 1e-5

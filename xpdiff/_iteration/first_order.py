@@ -120,8 +120,5 @@ class FirstOrder(Solver, Describable):
     def _linear(self, point: Linearisation) -> LinearMethod:
         precondition = bind_preconditioner(self.preconditioner, point.jacobian)
         chosen = self._choose(find_spectrum(point, precondition), 0) if self._is_open else self
-        return chosen._linear_with(precondition)
-
-    def _linear_with(self, precondition: Map | None) -> LinearMethod:
-        rule = self._rule(precondition)
-        return LinearMethod(self, rule.minimise_quadratic, rule)
+        rule = chosen._rule(precondition)
+        return LinearMethod(chosen, rule.minimise_quadratic, rule)

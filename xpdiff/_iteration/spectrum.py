@@ -1,6 +1,7 @@
 """The paper's m and L, for a problem under a fixed preconditioner."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,12 +61,26 @@ def bind_preconditioner(given: Any, hessian: Jacobian, fixed: bool = False) -> M
         return None
     space, shape = hessian.domain.space, hessian.domain.shape
     apply = _on_batches(given, hessian, fixed)
+    rank = len(space.batch + shape)
+
+    def on_any(v: Array) -> Array:
+        return apply(v) if v.ndim > rank else apply(v[None, ...])[0, ...]
+
+    if space.is_lockstep:
+        return on_any
     v, w = space.noise((1, *shape)), space.noise((1, *shape), seed=1)
     image = apply(v)
     asymmetry = abs(space.dot(image, w) - space.dot(v, apply(w)))
     if not (space.dot(image, v) > 0 and asymmetry <= 1e-3 * space.norm(image) * space.norm(w)):
         raise InputError("The preconditioner must be symmetric and positive definite.")
-    return lambda v: apply(v) if v.ndim > len(shape) else apply(v[None, ...])[0, ...]
+    return on_any
+
+
+def given_preconditioner(given: Any, point: Callable[[], Linearisation]) -> Map | None:
+    """The same for a solver that builds its own, unless it is given another."""
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return None
+    return bind_preconditioner(given, point().jacobian)
 
 
 def _on_batches(given: Any, hessian: Jacobian, fixed: bool) -> Map:
@@ -77,12 +92,16 @@ def _on_batches(given: Any, hessian: Jacobian, fixed: bool) -> Map:
         return Inverse(domain, fixed=fixed).preconditioner(hessian).apply
     if callable(given):
         source = "The preconditioner"
-        return lambda batch: xp.stack(
-            [take_result(space, source, given(v)) for v in xp.unstack(batch)]
-        )
+
+        def apply(seeds: Array) -> Array:
+            each = xp.unstack(xp.reshape(seeds, (-1, *domain.shape)))
+            images = [take_result(space, source, given(v)) for v in each]
+            return xp.reshape(xp.stack(images), seeds.shape)
+
+        return apply
     array: Array = space.asarray(take_array("preconditioner", given).array)
     if tuple(array.shape) == domain.shape:
-        if not float(xp.min(array)) > 0:
+        if not (space.is_traced or float(xp.min(array)) > 0):
             raise InputError("A diagonal preconditioner must be positive everywhere.")
         return lambda batch: array * batch
     if tuple(array.shape) == (domain.size, domain.size):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 from xpdiff._core.arrays import Array, namespace
@@ -58,17 +59,21 @@ class Across(Curvature):
     normal: Array
     dual: Array
     kernels: Any = None
+    # That of the channels.
+    axis: int = 0
 
     def next_dual(self, end: "Across") -> Array:
         """Newton's step on d · length = z from here to `end`, brought back into the unit ball."""
-        advance = self.kernels.advance_dual if self.kernels else _advance_dual
+        advance = self.kernels.advance_dual if self.kernels else partial(_advance_dual, self.axis)
         return advance(self.dual, self.normal, self.length, end.normal, end.length)
 
 
-def _advance_dual(dual: Array, normal: Array, length: Array, new: Array, longer: Array) -> Array:
+def _advance_dual(
+    axis: int, dual: Array, normal: Array, length: Array, new: Array, longer: Array
+) -> Array:
     xp = namespace(dual)
-    moved = longer / length * new
-    moved -= xp.sum(normal * (moved - normal), axis=0) * dual
-    squares = xp.sum(moved * moved, axis=0)
+    moved = xp.expand_dims(longer / length, axis=axis) * new
+    moved -= xp.sum(normal * (moved - normal), axis=axis, keepdims=True) * dual
+    squares = xp.sum(moved * moved, axis=axis, keepdims=True)
     moved /= xp.sqrt(xp.maximum(squares, xp.ones_like(squares)))
     return moved

@@ -20,7 +20,7 @@ class Differences(Operator):
     def __init__(self, space: Space, shape: Shape) -> None:
         super().__init__(space, shape, shape)
         self.channels, self._axes = (len(shape),), range(-len(shape), 0)
-        is_image = len(shape) == 2 and min(shape) > 1
+        is_image = len(shape) == 2 and min(shape) > 1 and not space.batch
         is_large = self.width >= 2 * _LEAST_COMPILED_PIXELS
         self.kernels = kernels.load("image", space, is_large) if is_image else None
 

@@ -22,7 +22,10 @@ class Domain:
 
     space: Space
     shape: Shape
-    batch: Shape = ()
+
+    @property
+    def batch(self) -> Shape:
+        return self.space.batch
 
     @property
     def size(self) -> int:
@@ -40,6 +43,13 @@ class Domain:
         """Random tangents. All problems get the same, so that none depends on its place."""
         noise = self.space.noise((seeds, *[1] * len(self.batch), *self.shape), seed)
         return noise + self.zeros() if self.batch else noise
+
+    def total(self, parts: Array) -> Array:
+        """The sum of each problem's entries of an array with no seeds."""
+        xp = self.space.xp
+        return (
+            xp.sum(xp.reshape(parts, (*self.batch, -1)), axis=-1) if self.batch else xp.sum(parts)
+        )
 
     def inner(self, a: Array, b: Array) -> Array:
         if not self.batch:

@@ -113,7 +113,7 @@ def _whitener(space: Space, gram: Array, damping: float) -> Array:
     """L⁻¹ for L Lᵀ = gram + damping, with enough more that round-off cannot take ‖W‖ above 1."""
     xp = space.xp
     damped = gram + (damping + 30 * space.eps * xp.linalg.trace(gram)) * space.eye(gram.shape[0])
-    root = 1 / xp.sqrt(damped) if gram.shape[0] == 1 else _inverse_cholesky(space, damped)
+    root = 1 / xp.sqrt(damped) if gram.shape[0] == 1 else inverse_cholesky(space, damped)
     return math.nan * gram if root is None else root
 
 
@@ -123,7 +123,7 @@ def invert_matrix(domain: Domain, matrix: Array) -> Preconditioner:
     # Cholesky's accuracy depends on the condition after this scaling, not before it.
     scale = 1 / xp.sqrt(positive(xp.abs(xp.linalg.diagonal(matrix)), (-1,)))[..., None, :]
     scaled = matrix * scale * scale.mT
-    root, condition, defect = _inverse_cholesky(space, scaled), math.inf, Defect.NONE
+    root, condition, defect = inverse_cholesky(space, scaled), math.inf, Defect.NONE
     if root is not None:
         (condition,) = space.read(domain.inner(root[None, ...], root[None, ...]))
     if not np.all(condition * space.eps < policy.CHOLESKY_LIMIT):
@@ -155,7 +155,7 @@ def _finite(matrix: Array) -> Array:
     return xp.where(is_finite, matrix, xp.zeros_like(matrix))
 
 
-def _inverse_cholesky(space: Space, matrix: Array) -> Array | None:
+def inverse_cholesky(space: Space, matrix: Array) -> Array | None:
     # JAX returns NaN where the other libraries raise, and CuPy garbage unless it is told to check.
     is_cupy = compat.is_cupy_namespace(space.xp)
     try:
@@ -163,6 +163,8 @@ def _inverse_cholesky(space: Space, matrix: Array) -> Array | None:
             lower = space.xp.linalg.cholesky(matrix)
         return _invert_lower(space, lower)
     except (ValueError, RuntimeError):
+        if space.is_traced:
+            raise
         return None
 
 
@@ -208,15 +210,18 @@ def positive(diagonal: Array, axes: Shape | None = None) -> Array:
 def estimate_diagonal(domain: Domain, product: Map) -> Array:
     """Find the scale of each coordinate from products alone, by Ruiz's equilibration."""
     xp, axes = domain.space.xp, domain.axes
-    diagonal = 1 + domain.zeros()
+    diagonal, space = 1 + domain.zeros(), domain.space
+    is_done = xp.mean(diagonal, axis=axes, keepdims=True) < 0
     for seed in range(4):
         scale = 1 / xp.sqrt(diagonal)
         rows = scale * product(scale * xp.sign(domain.noise(4, seed)))
         row_norms = positive(xp.sqrt(xp.mean(rows * rows, axis=0)), axes)
         logs = xp.log(row_norms) - xp.mean(xp.log(row_norms), axis=axes, keepdims=True)
-        variance, farthest = domain.space.read(xp.mean(logs * logs), xp.max(xp.abs(logs)))
         # A spread this small is the probes' own noise, and would only spoil the condition.
-        if variance < 0.7**2 and farthest < 5:
-            return diagonal * xp.mean(row_norms, axis=axes, keepdims=True)
-        diagonal = diagonal * row_norms
+        is_level = xp.mean(logs * logs, axis=axes, keepdims=True) < 0.7**2
+        is_level &= xp.max(xp.abs(logs), axis=axes, keepdims=True) < 5
+        factor = xp.where(is_level, xp.mean(row_norms, axis=axes, keepdims=True), row_norms)
+        diagonal, is_done = xp.where(is_done, diagonal, diagonal * factor), is_done | is_level
+        if not space.is_traced and bool(xp.all(is_done)):
+            break
     return diagonal

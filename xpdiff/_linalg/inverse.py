@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from xpdiff._core import policy
-from xpdiff._core.arrays import Array
+from xpdiff._core.arrays import Array, Map
 from xpdiff._linalg.cg import ConjugateGradients
 from xpdiff._linalg.domain import Domain, Each
 from xpdiff._linalg.factors import Defect, Preconditioner, invert_general, invert_matrix
@@ -42,8 +42,17 @@ class Inverse:
         is_fixed: Whether it helps choose a taped solver's preconditioner, whose making is frozen.
     """
 
-    def __init__(self, domain: Domain, method: Method = "auto", *, fixed: bool = False) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        method: Method = "auto",
+        given: Map | None = None,
+        *,
+        fixed: bool = False,
+    ) -> None:
+        """`given` is the user's preconditioner, which calls for CG at any size."""
         self._domain, self._space, self.is_fixed = domain, domain.space, fixed
+        self._given, method = given, "iterative" if given and method == "auto" else method
         is_small = domain.size <= policy.ALWAYS_DIRECT_SIZE
         self.is_direct = method == "direct" or (method == "auto" and is_small)
         self._may_turn_direct = method == "auto" and domain.size <= policy.MOST_DIRECT_SIZE
@@ -82,6 +91,8 @@ class Inverse:
             if self.is_direct:
                 invert = invert_matrix if jacobian.is_symmetric else invert_general
                 self._preconditioner = invert(self._domain, jacobian.dense())
+            elif self._given:
+                self._preconditioner = Preconditioner(self._given, lambda v: v)
             else:
                 self._preconditioner = self._preconditioners.build(jacobian, self._effort)
             self.defect = self._preconditioner.defect

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
@@ -45,12 +45,13 @@ class Jacobian(ABC):
         """The same to about single precision, if that is faster."""
         return self
 
-    def steered(self, last: "tuple[Jacobian, Jacobian] | None") -> "Jacobian":
-        """A stand-in that gives better Newton steps far from x*.
-
-        `last` has the stand-in of the last step, and the Jacobian at that step's undamped end.
-        """
+    def steered(self, duals: Iterator[Array]) -> "Jacobian":
+        """A stand-in for better Newton steps far from x*. It takes the duals that it needs."""
         return self
+
+    def next_duals(self, end: "Jacobian") -> list[Array]:
+        """The duals for the next step, given the Jacobian at this one's undamped end."""
+        return []
 
     def diagonal(self) -> Array:
         """The diagonal, or a non-negative stand-in of the same scale."""
@@ -147,14 +148,14 @@ class Diagonal(Jacobian):
     is_diagonal = is_convex = True
 
     def __init__(self, domain: Domain, entries: Array) -> None:
-        self.domain, self._entries = domain, entries
+        self.domain, self.entries = domain, entries
 
     def apply(self, v: Array) -> Array:
-        return self._entries * v
+        return self.entries * v
 
     def diagonal(self) -> Array:
         return self.domain.space.xp.broadcast_to(
-            self._entries, self.domain.batch + self.domain.shape
+            self.entries, self.domain.batch + self.domain.shape
         )
 
 
@@ -183,13 +184,13 @@ class Sum(Jacobian):
     def rough(self) -> Jacobian:
         return Sum(self.domain, [(c, part.rough) for c, part in self.parts])
 
-    def steered(self, last: tuple[Jacobian, Jacobian] | None) -> Jacobian:
-        model, end = cast(tuple[Sum, Sum], last or (None, None))
-        parts = [
-            (c, part.steered(last and (model.parts[k][1], end.parts[k][1])))
-            for k, (c, part) in enumerate(self.parts)
-        ]
+    def steered(self, duals: Iterator[Array]) -> Jacobian:
+        parts = [(c, part.steered(duals)) for c, part in self.parts]
         return self if parts == list(self.parts) else Sum(self.domain, parts)
+
+    def next_duals(self, end: Jacobian) -> list[Array]:
+        pairs = zip(self.parts, cast(Sum, end).parts, strict=True)
+        return [dual for (_, part), (_, later) in pairs for dual in part.next_duals(later)]
 
     def diagonal(self) -> Array:
         return total([(c, p.diagonal()) for c, p in self.parts] or [(1, self.domain.zeros())])
@@ -218,13 +219,26 @@ class Section(Jacobian):
     def rough(self) -> Jacobian:
         return Section(self.whole.rough, self.support)
 
-    def steered(self, last: tuple[Jacobian, Jacobian] | None) -> Jacobian:
-        model, end = cast(tuple[Section, Section], last or (None, None))
-        whole = self.whole.steered(last and (model.whole, end.whole))
+    def steered(self, duals: Iterator[Array]) -> Jacobian:
+        whole = self.whole.steered(duals)
         return self if whole is self.whole else Section(whole, self.support)
+
+    def next_duals(self, end: Jacobian) -> list[Array]:
+        return self.whole.next_duals(cast(Section, end).whole)
 
     def diagonal(self) -> Array:
         return self.support.take(self.whole.diagonal())
+
+    def dense(self) -> Array:
+        rows = self.support.restrict(self.whole.dense)
+        return super().dense() if rows is None else rows
+
+
+def flatten(jacobian: Jacobian, factor: float = 1.0) -> list[tuple[float, Jacobian]]:
+    """The parts of a sum, however deep, that have a say in it."""
+    if not isinstance(jacobian, Sum):
+        return [(factor, jacobian)] if 0 < factor < math.inf else []
+    return [each for c, part in jacobian.parts for each in flatten(part, factor * c)]
 
 
 def total(parts: Sequence[tuple[float, Array]]) -> Array:

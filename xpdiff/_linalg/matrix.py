@@ -1,10 +1,12 @@
 """Data matrices behind one interface, with one score a sample or one for each class."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from xpdiff._core.arrays import Array, Space
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.curvature import Covariance, Curvature
+from xpdiff._linalg.domain import Domain
+from xpdiff._linalg.jacobian import Jacobian, Sandwich
 from xpdiff._linalg.operator import Operator, Rounded, Support
 
 _EXACT_SPECTRUM_COLUMNS = 500
@@ -42,6 +44,13 @@ class Matrix(Operator):
         """A as a dense array."""
         return self.transpose(self.space.eye(self.samples))
 
+    def for_columns(self) -> "Matrix":
+        """The same, for vectors that have one more axis than a problem's own."""
+        return self
+
+    def outer(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        return _outer(self.space, [(r[..., None], v[..., None, :]) for r, v in pairs])
+
     def on(self, support: Support) -> Operator | None:
         return self.take_columns(support.indices)
 
@@ -66,6 +75,37 @@ class Matrix(Operator):
         return (least if least > 100 * self.space.eps * largest else 0.0), largest
 
 
+def _outer(space: Space, factors: Sequence[tuple[Array, Array]]) -> Array:
+    """Σ left @ right, as one product: the result is far larger than the factors."""
+    xp = space.xp
+    lefts, rights = (xp.broadcast_arrays(*side) for side in zip(*factors, strict=True))
+    return xp.concat(lefts, axis=-1) @ xp.concat(rights, axis=-2)
+
+
+class PerTarget(Operator):
+    """A matrix on each column of x, with a row of scores for each sample."""
+
+    def __init__(self, matrix: Matrix, targets: int) -> None:
+        super().__init__(matrix.space, (*matrix.shape, targets), (*matrix.rows, targets))
+        self.matrix, self._by_column = matrix, matrix.for_columns()
+
+    def apply(self, v: Array) -> Array:
+        return self._by_column.apply(v.mT).mT
+
+    def transpose(self, r: Array) -> Array:
+        return self._by_column.transpose(r.mT).mT
+
+    def hessian(self, domain: Domain, W: Curvature) -> Jacobian:
+        # Weights that the targets share stay one column, so that they can share a factor too.
+        return Sandwich(domain, self, Curvature(W.weights * self.space.ones((self.rows[0], 1))))
+
+    def diagonal(self, W: Curvature) -> Array:
+        return self._by_column.diagonal(Curvature(W.weights.mT)).mT + self.space.zeros(self.shape)
+
+    def outer(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        return _outer(self.space, [(r, v.mT) for r, v in pairs])
+
+
 class PerClass(Operator):
     """A matrix on each column of x, for a φ that a shift of all classes alike leaves unchanged.
 
@@ -75,15 +115,19 @@ class PerClass(Operator):
     def __init__(self, matrix: Operator, classes: int) -> None:
         super().__init__(matrix.space, (*matrix.shape, classes), matrix.rows)
         self.matrix, self.channels = matrix, (classes,)
+        self._by_column = matrix.for_columns() if isinstance(matrix, Matrix) else matrix
 
     def apply(self, v: Array) -> Array:
-        return self.matrix.apply(v.mT)
+        return self._by_column.apply(v.mT)
 
     def transpose(self, r: Array) -> Array:
-        return self._centre(self.matrix.transpose(r).mT)
+        return self._centre(self._by_column.transpose(r).mT)
+
+    def outer(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        return _outer(self.space, [(r.mT, v.mT) for r, v in pairs])
 
     def sandwich(self, W: Curvature, v: Array) -> Array:
-        product = self.matrix.sandwich(W, v.mT).mT
+        product = self._by_column.sandwich(W, v.mT).mT
         return self._centre(product) if isinstance(self.matrix, Rounded) else product
 
     def _centre(self, pull: Array) -> Array:
@@ -92,7 +136,7 @@ class PerClass(Operator):
 
     def diagonal(self, W: Curvature) -> Array:
         assert isinstance(W, Covariance)
-        return self.matrix.diagonal(Curvature(W.variances())).mT
+        return self._by_column.diagonal(Curvature(W.variances())).mT
 
     def gram(self, W: Curvature) -> Array | None:
         assert isinstance(W, Covariance)
@@ -100,7 +144,7 @@ class PerClass(Operator):
         if not (isinstance(matrix, Matrix) and matrix.is_dense):
             return None
         pairs = {
-            (k, j): matrix.sampled_gram(W.weights[k, :] * W.p[j, :], 1)
+            (k, j): matrix.sampled_gram(W.weights[..., k, :] * W.p[..., j, :], 1)
             for k in classes
             for j in classes[:k]
         }
@@ -109,7 +153,8 @@ class PerClass(Operator):
         # Each row of diag(p) − p pᵀ sums to zero, which gives the diagonal without cancellation.
         pairs |= {(k, k): -sum(pairs[k, j] for j in classes if j != k) for k in classes}
         rows = [xp.stack([pairs[k, j] for j in classes], axis=-1) for k in classes]
-        return xp.reshape(xp.stack(rows, axis=1), (matrix.columns * len(classes), -1))
+        whole = xp.stack(rows, axis=-3)
+        return xp.reshape(whole, (*whole.shape[:-4], matrix.columns * len(classes), -1))
 
     def spectrum(self, weights: Array) -> tuple[float, float]:
         return self.matrix.spectrum(weights)

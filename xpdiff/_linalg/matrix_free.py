@@ -9,6 +9,7 @@ from xpdiff._linalg.dense import DenseMatrix
 from xpdiff._linalg.intercept import WithIntercept
 from xpdiff._linalg.matrix import Matrix
 from xpdiff._linalg.sparse import SparseMatrix
+from xpdiff._linalg.stacked import Stacked
 
 
 def bind_matrix(space: Space, given: Input, intercept: bool = False) -> Matrix:
@@ -17,9 +18,17 @@ def bind_matrix(space: Space, given: Input, intercept: bool = False) -> Matrix:
         matrix = SparseMatrix(space, given.array)
     elif is_operator(given.array):
         matrix = OperatorMatrix(space, given)
+    elif space.is_lockstep:
+        return Stacked(space, with_column(space, space.asarray(given.array), 1.0, intercept))
     else:
         matrix = DenseMatrix(space, space.asarray(given.array))
     return WithIntercept(matrix) if intercept else matrix
+
+
+def with_column(space: Space, array: Array, fill: float, is_needed: bool) -> Array:
+    if not is_needed:
+        return array
+    return space.xp.concat([array, fill + space.zeros((*array.shape[:-1], 1))], axis=-1)
 
 
 class OperatorMatrix(Matrix):

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -43,9 +44,22 @@ class Operator(ABC):
         """Kᵀ r."""
 
     def hessian(self, domain: Domain, W: Curvature) -> Jacobian:
-        if not (self.channels or W.weights.shape == self.rows):
+        if not (self.channels or W.weights.shape[-len(self.rows) :] == self.rows):
             W = Curvature(W.weights * self.space.ones(self.rows))
         return Sandwich(domain, self, W)
+
+    def over_channels(self, by_row: Array) -> Array:
+        """Lay out one number a row, or one for all, to broadcast against the channels."""
+        if self.channels and by_row.ndim > len(self.rows):
+            return self.space.xp.expand_dims(by_row, axis=-1 - len(self.rows))
+        return by_row
+
+    def sum_channels(self, z: Array) -> Array:
+        return self.space.xp.sum(z, axis=-1 - len(self.rows)) if self.channels else z
+
+    def outer(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        """The gradient of Σ ⟨r, K v⟩ over the pairs (r, v), in the entries that K is made of."""
+        raise NotImplementedError
 
     def sandwich(self, W: Curvature, v: Array) -> Array:
         """KᵀWK v."""
@@ -53,8 +67,9 @@ class Operator(ABC):
 
     def diagonal(self, W: Curvature) -> Array:
         """The diagonal of KᵀWK; here, an estimate."""
-        xp = self.space.xp
-        signs = xp.sign(self.space.noise((16, *W.weights.shape[: -len(self.rows)], *self.rows)))
+        xp, lead = self.space.xp, W.weights.shape[: -len(self.rows)]
+        lead = (1,) * len(lead) if self.space.batch else lead
+        signs = xp.sign(self.space.noise((16, *lead, *self.rows)))
         probes = self.transpose(signs * xp.sqrt(W.weights))
         return xp.mean(probes * probes, axis=0)
 
@@ -102,8 +117,9 @@ class Selection(Operator):
         return self.space.xp.concat([r, last], axis=axis)
 
     def hessian(self, domain: Domain, W: Curvature) -> Jacobian:
-        rows = self.space.xp.broadcast_to(W.weights, self.rows)
-        return Diagonal(domain, W.weights if self.is_whole else self.transpose(rows))
+        if self.is_whole:
+            return Diagonal(domain, W.weights)
+        return Diagonal(domain, self.transpose(W.weights + self.space.zeros(self.rows)))
 
     def spectrum(self, weights: Array) -> tuple[float, float]:
         least, largest = self.space.read(self.space.xp.min(weights), self.space.xp.max(weights))
@@ -132,6 +148,9 @@ class _Product(Operator):
 
     def sandwich(self, W: Curvature, v: Array) -> Array:
         return self._out(self._second.sandwich(W, self._in(v)))
+
+    def outer(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        return self._second.outer([(r, self._in(v)) for r, v in pairs])
 
     def diagonal(self, W: Curvature) -> Array:
         return self._out(self._second.diagonal(W))
@@ -190,3 +209,25 @@ class Support:
         xp, batch = self.space.xp, part.shape[:-1]
         padded = xp.concat([part, self.space.zeros((*batch, 1))], axis=-1)
         return xp.reshape(xp.take(padded, self._sources, axis=-1), (*batch, *self.shape))
+
+    def restrict(self, matrix: Callable[[], Array]) -> Array | None:
+        """The chosen rows and columns of a matrix, if it is worth forming the whole."""
+        return None
+
+
+class Mask(Support):
+    """Coordinates that may differ from problem to problem. The others stay in place, as zeros."""
+
+    def __init__(self, domain: Domain, is_kept: Array) -> None:
+        self.space, self.domain, self.shape = domain.space, domain, domain.shape
+        self.kept = domain.space.xp.astype(is_kept, domain.space.dtype)
+
+    def take(self, whole: Array) -> Array:
+        return self.kept * whole
+
+    def embed(self, part: Array) -> Array:
+        return self.kept * part
+
+    def restrict(self, matrix: Callable[[], Array]) -> Array | None:
+        row = self.space.xp.reshape(self.kept, (*self.space.batch, 1, -1))
+        return matrix() * row * row.mT

@@ -11,7 +11,16 @@ from xpdiff._core.arrays import Array, Map
 from xpdiff._linalg.curvature import Covariance
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.factors import Preconditioner, invert_diagonal
-from xpdiff._linalg.jacobian import Diagonal, Jacobian, Sampled, Sandwich, Section, Sum, total
+from xpdiff._linalg.jacobian import (
+    Diagonal,
+    Jacobian,
+    Sampled,
+    Sandwich,
+    Section,
+    Sum,
+    flatten,
+    total,
+)
 from xpdiff._linalg.matrix import Matrix, PerClass
 from xpdiff._linalg.sketch import Effort, Sketcher, invert_sample, samples_rows
 from xpdiff._linalg.stencil import Stencil
@@ -40,7 +49,7 @@ class Preconditioners:
         return min((each.break_even for each in self._sketchers.values()), default=math.inf)
 
     def build(self, jacobian: Jacobian, effort: Effort) -> Preconditioner:
-        domain, parts = jacobian.domain, _flatten(1.0, jacobian)
+        domain, parts = jacobian.domain, flatten(jacobian)
         if not domain.batch and (found := self._lead(domain, parts, effort)):
             return found
         exact = [(c, part) for c, part in parts if part.is_diagonal]
@@ -63,7 +72,7 @@ class Preconditioners:
         """2 for a part that can be inverted nearly whole, 1 for one that beats its diagonal."""
         match part:
             case Section(whole=whole):
-                return max((self._rank(each) for _, each in _flatten(1.0, whole)), default=0)
+                return max((self._rank(each) for _, each in flatten(whole)), default=0)
             case Stencil(domain=domain):
                 is_large = domain.size >= _LEAST_POLYNOMIAL_PIXELS and len(domain.shape) > 1
                 return 2 * (is_large and not self._fixed)
@@ -95,7 +104,7 @@ class Preconditioners:
         """Precondition the whole, with the coordinates outside the support held still."""
         whole, take, embed = part.whole, part.support.take, part.support.embed
         held = whole.stiff() * whole.domain.space.asarray(~part.support.mask)
-        parts = [*_flatten(1.0, whole), (1.0, Diagonal(whole.domain, embed(rest) + held))]
+        parts = [*flatten(whole), (1.0, Diagonal(whole.domain, embed(rest) + held))]
         if not (found := self._lead(whole.domain, parts, effort)):
             return None
         apply, colour = found.apply, found.colour
@@ -132,12 +141,6 @@ class Preconditioners:
         colour = partial(split, shared.colour, xp.sqrt(rest))
         # A class that never occurs on some feature has far less curvature there than the mean.
         return replace(shared, apply=apply, colour=colour, floor=0.0, exact_condition=on_shift)
-
-
-def _flatten(factor: float, jacobian: Jacobian) -> Parts:
-    if not isinstance(jacobian, Sum):
-        return [(factor, jacobian)] if 0 < factor < math.inf else []
-    return [each for c, part in jacobian.parts for each in _flatten(factor * c, part)]
 
 
 def _divided(apply: Map, factor: float, v: Array) -> Array:

@@ -42,7 +42,7 @@ def samples_rows(samples: int, columns: int) -> bool:
     return columns <= min(samples, _MOST_COLUMNS)
 
 
-def _stride(samples: int, columns: int, effort: Effort) -> int:
+def row_stride(samples: int, columns: int, effort: Effort = Effort.DRAFT) -> int:
     if effort and columns <= _MOST_THOROUGH_COLUMNS:
         return 1
     return max(1, samples // (_ROWS_PER_COLUMN * columns))
@@ -59,7 +59,7 @@ def _invert_gram(domain: Domain, gram: Array, rest: Array, stride: int) -> Preco
 def invert_sample(part: Sampled, rest: Array, effort: Effort) -> Preconditioner | None:
     features, *classes = part.domain.shape
     # With classes, all rows would cost too much.
-    stride = _stride(part.samples, features, Effort.DRAFT if classes else effort)
+    stride = row_stride(part.samples, features, Effort.DRAFT if classes else effort)
     inverse = _invert_gram(part.domain, part.sampled_gram(stride), rest, stride)
     return None if inverse.defect else inverse
 
@@ -150,7 +150,7 @@ class Sketcher:
         """The inverse through one copy of the matrix."""
         space, narrow = self._space, A.space.asarray(weights)
         if self._is_tall:
-            stride = _stride(A.samples, A.columns, effort)
+            stride = row_stride(A.samples, A.columns, effort)
             gram = space.asarray(A.sampled_gram(narrow, stride))
             self.diagonal = space.xp.linalg.diagonal(gram)
             return _invert_gram(self._domain, gram, rest, stride)

@@ -91,7 +91,7 @@ class _Band(Matrix):
         return _product(self._squares, W.weights)
 
     def sandwich(self, W: Curvature, v: Array) -> Array:
-        is_plain = v.size == self.columns and type(W) is Curvature
+        is_plain = v.size == self.columns and type(W) is Curvature and W.weights.ndim == 1
         if not (is_plain and (compiled := kernels.load("sparse", self.space, self._is_large))):
             return super().sandwich(W, v)
         stored = self._matrix.data, self._narrow_indices, self._matrix.indptr

@@ -1,7 +1,7 @@
 """DᵀWD for forward differences D, as a weighted graph on the flattened pixels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -43,10 +43,11 @@ class Stencil(Jacobian):
         # Where each pixel's neighbours start in a padded image.
         self._starts = tuple(self._pad + k * (b - a) for a, b in self._ends for k in (1, -1))
 
-    def steered(self, last: tuple[Jacobian, Jacobian] | None) -> Jacobian:
-        model, end = cast(tuple[Stencil, Stencil], last or (None, None))
-        W = replace(self.W, dual=model.W.next_dual(end.W)) if last else self.W
-        return Stencil(self.domain, W)
+    def steered(self, duals: Iterator[Array]) -> Jacobian:
+        return Stencil(self.domain, replace(self.W, dual=next(duals, self.W.dual)))
+
+    def next_duals(self, end: Jacobian) -> list[Array]:
+        return [self.W.next_dual(cast(Stencil, end).W)]
 
     @lazy
     def _edges(self) -> list[Array]:
@@ -54,7 +55,8 @@ class Stencil(Jacobian):
         if W.kernels:
             weights = np.ascontiguousarray(np.broadcast_to(W.weights, shape))
             return list(W.kernels.couplings(weights, W.length, W.normal, W.dual))
-        n, d, stiffness = space.xp.unstack(W.normal), space.xp.unstack(W.dual), W.weights / W.length
+        n, d = (space.xp.unstack(field, axis=W.axis) for field in (W.normal, W.dual))
+        stiffness = W.weights / W.length
         across = {
             (i, j): 0.5 * stiffness * (n[i] * d[j] + d[i] * n[j])
             for i, j in combinations(self._axes, 2)
@@ -65,15 +67,16 @@ class Stencil(Jacobian):
             along.append(stiffness * (space.asarray(inside) - n[i] * d[i]))
             for pair in across:
                 along[-1] = along[-1] - across[pair] if i in pair else along[-1]
-        zeros = space.zeros((self._pad,))
-        return [space.xp.concat([zeros, space.flat(part)]) for part in (*along, *across.values())]
+        zeros = space.zeros((*space.batch, self._pad))
+        flat = (space.xp.reshape(part, (*space.batch, -1)) for part in (*along, *across.values()))
+        return [space.xp.concat([zeros, part], axis=-1) for part in flat]
 
     def _pulls(self, edges: list[Array]) -> tuple[Array, ...]:
         """Each pixel's weights towards its neighbours."""
         starts = [
             (w, self._pad - end) for w, ends in zip(edges, self._ends, strict=True) for end in ends
         ]
-        return tuple(w[start : start + self.domain.size] for w, start in starts)
+        return tuple(w[..., start : start + self.domain.size] for w, start in starts)
 
     def _padded(self, flat: Array) -> Array:
         xp = self._space.xp
@@ -82,23 +85,23 @@ class Stencil(Jacobian):
 
     def apply(self, v: Array) -> Array:
         xp, size, pad = self._space.xp, self.domain.size, self._pad
-        flat = xp.reshape(v, (-1, size))
+        flat = xp.reshape(v, (-1, *self.domain.batch, size))
         if self.W.kernels:
             product, pulls = self.W.kernels.product, self._pulls(self._edges)
             reach = 1 if size >= _LEAST_TILED_PRODUCT else size
             return self._in_tiles(product, reach, pulls, flat).reshape(v.shape)
         padded, out = self._padded(flat), self._space.zeros(flat.shape)
         for weights, (a, b) in zip(self._edges, self._ends, strict=True):
-            flow = padded[:, a : a + pad + size] - padded[:, b : b + pad + size]
+            flow = padded[..., a : a + pad + size] - padded[..., b : b + pad + size]
             flow *= weights
-            out += flow[:, pad - a : pad - a + size]
-            out -= flow[:, pad - b : pad - b + size]
+            out += flow[..., pad - a : pad - a + size]
+            out -= flow[..., pad - b : pad - b + size]
         return xp.reshape(out, v.shape)
 
     def diagonal(self) -> Array:
         pulls = self._pulls(self._edges)
         flat = self.W.kernels.total(pulls) if self.W.kernels else sum(pulls[1:], pulls[0])
-        return self._space.xp.reshape(flat, self.domain.shape)
+        return self._space.xp.reshape(flat, self.domain.batch + self.domain.shape)
 
     def polynomial(self, shift: Array) -> Preconditioner | None:
         """Chebyshev's polynomial in this plus diag(shift). Its steps cost far less than CG's."""

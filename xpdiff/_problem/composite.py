@@ -4,7 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 from xpdiff._core.arrays import Array, Arrays, add_by_name
 from xpdiff._core.errors import InputTypeError
@@ -13,6 +13,7 @@ from xpdiff._linalg.curvature import Curvature
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._linalg.operator import Operator, Support
+from xpdiff._problem.coefficient import Entries, Varying
 from xpdiff._problem.equation import Equation, Line, Linearisation, Objective
 
 
@@ -35,6 +36,10 @@ class Phi(ABC):
             f"y can be a Param only if {type(self).__name__} defines target_derivatives."
         )
 
+    def _width_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        """The same for the number that shapes φ, such as Huber's delta."""
+        raise NotImplementedError
+
     def _describe_curvature(self, weights: Array, second: Array) -> Curvature:
         """A φ of several channels lays out `second` as it likes, and says here what it means."""
         return Curvature(weights * second)
@@ -55,30 +60,24 @@ class Square(Phi):
         return y - z, -xp.ones_like(z)
 
 
-class Varying(Protocol):
-    """A weight or a target: its value at u, and how that moves with u."""
-
-    value: Array
-    least: float
-    varies: bool
-
-    def tangent(self, du: Arrays) -> Array: ...
-
-    def cotangent(self, batch: Array) -> Arrays: ...
-
-
 class Composite(Objective):
+    """The weight, the target, the width of φ and the entries of K may each move with u."""
+
     def __init__(
         self,
         K: Operator,
         phi: Phi,
         weight: Varying | None = None,
         target: Varying | None = None,
+        width: Varying | None = None,
+        entries: Entries | None = None,
     ) -> None:
-        self.phi, self.weight, self.target = phi, weight, target
+        self.phi, self.weight, self.entries = phi, weight, entries
+        slots = {"weight": weight, "target": target, "width": width}
+        self.moving = {role: each for role, each in slots.items() if each and each.varies}
         self.weights = weight.value if weight else K.space.ones(())
         self.y = target.value if target else None
-        self.varies = any(each and each.varies for each in (weight, target))
+        self.varies = bool(self.moving or entries)
         least = weight.least if weight else 1.0
         self.penalty_floor = phi.curvature_range[0] * least if K.is_selection else 0.0
         self.convexity = self.penalty_floor if K.rows == K.shape else 0.0
@@ -91,12 +90,16 @@ class Composite(Objective):
         self.constant_hessian = (
             K.hessian(self.domain, Curvature(low * self.weights)) if low == high else None
         )
+        self.is_quadratic = self.constant_hessian is not None
 
     def at(self, x: Array) -> Linearisation:
         return _Point(self, x, self.K.apply(x), self.K)
 
     def weigh(self, rows: Array) -> Array:
         return self.weights * rows if self.weight else rows
+
+    def weigh_channels(self, z: Array) -> Array:
+        return self.K.over_channels(self.weights) * z if self.weight else z
 
     def bounds(self) -> tuple[float, float]:
         low, high = self.phi.curvature_range
@@ -106,7 +109,7 @@ class Composite(Objective):
         return low * least, high * largest
 
     def on_support(self, support: Support) -> Equation | None:
-        if (columns := self.K.on(support)) is None:
+        if self.entries or (columns := self.K.on(support)) is None:
             return None
         part = copy.copy(self)
         part._use(columns)
@@ -128,14 +131,16 @@ class _Point(Linearisation):
 
     @lazy
     def residual(self) -> Array:
-        return self._K.transpose(self.equation.weigh(self._slopes))
+        return self._K.transpose(self.equation.weigh_channels(self._slopes))
 
     @lazy
     def jacobian(self) -> Jacobian:
         f = self.equation
-        return f.constant_hessian or f.K.hessian(
-            f.domain, f.phi._describe_curvature(f.weights, self._second())
-        )
+        return f.constant_hessian or f.K.hessian(f.domain, self._curvature)
+
+    @lazy
+    def _curvature(self) -> Curvature:
+        return self.equation.phi._describe_curvature(self.equation.weights, self._second())
 
     @lazy
     def _losses(self) -> Array:
@@ -143,41 +148,48 @@ class _Point(Linearisation):
         return f.phi.loss(f.space.xp, self._z, f.y)
 
     @lazy
-    def _by_target(self) -> tuple[Array, Array]:
+    def _by_argument(self) -> dict[str, tuple[Array, Array]]:
+        """The weighted derivatives of φ and of its slopes, in the target and in the width."""
         f = self.equation
-        first, mixed = f.phi.target_derivatives(f.space.xp, self._z, f.y)
-        return f.weigh(first), f.weigh(mixed)
+        rules = {"target": f.phi.target_derivatives, "width": f.phi._width_derivatives}
+        found = {role: rules[role](f.space.xp, self._z, f.y) for role in f.moving if role in rules}
+        return {role: (f.weigh(a), f.weigh_channels(b)) for role, (a, b) in found.items()}
+
+    def _slopes_by(self, role: str) -> Array:
+        return self._slopes if role == "weight" else self._by_argument[role][1]
 
     def value(self) -> Array:
-        return self.equation.space.xp.sum(self.equation.weigh(self._losses))
+        return self.equation.domain.total(self.equation.weigh(self._losses))
 
     def mixed(self, du: Arrays) -> Array:
-        f, moves = self.equation, []
-        if f.weight and f.weight.varies:
-            tangent = f.weight.tangent(du)
-            moves.append(self._slopes * (tangent[:, None, ...] if f.K.channels else tangent))
-        if f.target and f.target.varies:
-            moves.append(self._by_target[1] * f.target.tangent(du))
-        return f.K.transpose(sum(moves[1:], moves[0]))
+        f, K = self.equation, self.equation.K
+        moves = [self._slopes_by(r) * K.over_channels(a.tangent(du)) for r, a in f.moving.items()]
+        if not f.entries:
+            return K.transpose(sum(moves[1:], moves[0]))
+        dK = f.entries.tangent(du)
+        moved = sum(moves, self._curvature.times(dK.apply(self.x)))
+        return K.transpose(moved) + dK.transpose(f.weigh_channels(self._slopes))
 
     def mixed_transpose(self, v: Array) -> Arrays:
-        f, moved = self.equation, self.equation.K.apply(v)
-
-        def by_weight() -> Array:
-            pulls = self._slopes * moved
-            return f.space.xp.sum(pulls, axis=1) if f.K.channels else pulls
-
-        return self._pull(by_weight, lambda: self._by_target[1] * moved)
+        f, K, total = self.equation, self.equation.K, Arrays()
+        moved = K.apply(v)
+        for role, argument in f.moving.items():
+            pulls = K.sum_channels(self._slopes_by(role) * moved)
+            total = add_by_name(total, argument.cotangent(pulls))
+        if f.entries:
+            pairs = (f.weigh_channels(self._slopes), v), (self._curvature.times(moved), self.x)
+            total = add_by_name(total, f.entries.cotangent(K.outer(pairs)))
+        return total
 
     def grad_u(self) -> Arrays:
-        return self._pull(lambda: self._losses[None, ...], lambda: self._by_target[0][None, ...])
-
-    def _pull(self, by_weight: Callable[[], Array], by_target: Callable[[], Array]) -> Arrays:
-        weight, target = self.equation.weight, self.equation.target
-        return add_by_name(
-            weight.cotangent(by_weight()) if weight and weight.varies else {},
-            target.cotangent(by_target()) if target and target.varies else {},
-        )
+        f, total = self.equation, Arrays()
+        for role, argument in f.moving.items():
+            first = self._losses if role == "weight" else self._by_argument[role][0]
+            total = add_by_name(total, argument.cotangent(first[None, ...]))
+        if f.entries:
+            by_entry = f.K.outer([(f.weigh_channels(self._slopes), self.x[None, ...])])
+            total = add_by_name(total, f.entries.cotangent(by_entry))
+        return total
 
     def along(self, direction: Array, rough: bool) -> Line:
         """One product with K serves the whole line."""
@@ -186,7 +198,7 @@ class _Point(Linearisation):
             return super().along(direction, rough)
         K = (rough and f.K.rough) or f.K
         image = K.apply(direction)
-        weighted = f.weigh(image)
+        weighted = f.weigh_channels(image)
 
         def line(t: Array, x: Array) -> tuple[Linearisation, Array]:
             point = _Point(f, x, self._z + t * image, K)

@@ -24,6 +24,7 @@ class Equation(ABC):
 
     Attributes:
         varies: Whether F depends on a parameter whose derivative is wanted.
+        is_quadratic: Whether the Jacobian is the same at every x.
         is_cheap: Whether a point costs no more afresh than along a line.
         convexity: A proven lower bound on the eigenvalues of a symmetric Jacobian.
         penalty_floor: The same, for x without its intercept.
@@ -32,7 +33,7 @@ class Equation(ABC):
         prox: A non-smooth part g, if there is one. All else here describes the smooth part.
     """
 
-    is_symmetric = varies = False
+    is_symmetric = is_quadratic = varies = False
     is_cheap = True
     convexity = penalty_floor = -math.inf
     missing = frozenset({"value"})

@@ -3,11 +3,13 @@
 import math
 
 from xpdiff._core.arrays import Array, to_host
-from xpdiff._linalg.operator import Support
+from xpdiff._linalg.operator import Mask, Selection, Support
+from xpdiff._problem.coefficient import Coefficient
+from xpdiff._problem.composite import Composite, Square
 from xpdiff._problem.equation import Equation, Linearisation
 from xpdiff._problem.proximal import Shrinkage
 from xpdiff._problem.sum import Sum
-from xpdiff._problem.support import restrict
+from xpdiff._problem.support import Restricted, restrict
 
 
 class Face:
@@ -34,6 +36,25 @@ class Face:
 
     def whole_x(self, y: Array) -> Array:
         return self.support.embed(y) + (0.0 if self._rest is None else self._rest)
+
+
+class MaskedFace(Face):
+    """A face for each problem. The held coordinates stay in x, where a penalty keeps them at 0."""
+
+    def __init__(self, whole: Equation, shrinkage: Shrinkage) -> None:
+        self.whole, self.shrinkage, self.bounds_move = whole, shrinkage, True
+        self.support = Mask(whole.domain, shrinkage.free)
+        self.start, self._rest = self.support.take(shrinkage.x), self.held * shrinkage.x
+
+    def objective(self) -> Equation:
+        space, shape, mask = self.whole.space, self.whole.shape, self.support
+        weight = Coefficient(space, "held", self.held, shape, shape)
+        parts = (
+            Restricted(self.whole, mask, self._rest),
+            Restricted(self.shrinkage.smooth_penalty(), mask),
+            Composite(Selection(space, shape), Square(), weight),
+        )
+        return Sum(mask.domain, [(1.0, part) for part in parts])
 
 
 def _rest(whole: Equation, support: Support, x: Array) -> Array | None:

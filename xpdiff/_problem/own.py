@@ -4,18 +4,20 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.arrays import Array
 from xpdiff._core.described import OPAQUE, Described
 from xpdiff._core.lazy import lazy
+from xpdiff._core.trees import nest
 from xpdiff._linalg.jacobian import Jacobian, Opaque
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Linearisation, Objective
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.term import Term
 
 
 class OwnTerm(Term):
     """`_functions` holds "f" if the derivatives are automatic, and else those that were given."""
 
-    _reads_all_of_u = True
+    _reads_all_of_u, _has_weight = True, False
     _functions: Mapping[str, Callable[..., Any]]
 
     def _describe(self) -> Described:
@@ -38,10 +40,7 @@ class OwnObjective(Objective):
     def __init__(self, binding: Binding) -> None:
         super().__init__(binding.domain)
         self.binding, self.varies = binding, bool(binding.wanted)
-        self.u = self.as_given(binding.u)
-
-    def as_given(self, by_name: Arrays) -> Any:
-        return next(iter(by_name.values()), None) if self.binding.bare else by_name
+        self.u = nest(binding.skeleton, binding.u)
 
     def at(self, x: Array) -> Linearisation:
         return _Point(self, x)

@@ -8,15 +8,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xpdiff._core.arrays import Array, Arrays, Shape, Space, beside, namespace, to_host
+from xpdiff._core.arrays import Array, beside, namespace, to_host
 from xpdiff._core.described import Describable, Described
 from xpdiff._core.errors import InputError, InputTypeError
-from xpdiff._core.inputs import Input, take_array
+from xpdiff._core.inputs import Batch, Input, is_unreadable, take_array, take_matrix, take_number
 
 
 @dataclass(frozen=True)
 class Param:
     """Marks an argument of a term as a part of u, under `name`.
+
+    With a number c, `-P`, `c * P` and `P + c` are arguments too. `P * term` scales a term.
 
     Args:
         lower: `tune` keeps every entry at or above this. A weight never goes below 0.
@@ -28,10 +30,16 @@ class Param:
     lower: float = -math.inf
     upper: float = math.inf
 
+    # Makes NumPy scalars defer to the reflected operators.
+    __array_ufunc__ = None
+    # The argument is slope · u + shift.
+    _slope = 1.0
+    _shift = 0.0
+
     def __repr__(self) -> str:
         bounds = {"lower": self.lower, "upper": self.upper}
         shown = "".join(f", {key}={b!r}" for key, b in bounds.items() if math.isfinite(b))
-        return f"Param({self.name!r}{shown})"
+        return self._spell(f"Param({self.name!r}{shown})")
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -43,6 +51,68 @@ class Param:
         if not self.lower < self.upper:
             raise InputError(f"Param({self.name!r}) needs lower < upper.")
 
+    def __neg__(self) -> "Param":
+        return self * -1
+
+    def __mul__(self, factor: float) -> "Param":
+        # A term takes the product itself.
+        return NotImplemented if isinstance(factor, Describable) else self._moved(factor, 0.0)
+
+    def __add__(self, shift: float) -> "Param":
+        return self._moved(1.0, shift)
+
+    def __sub__(self, shift: float) -> "Param":
+        return -(-self + shift)
+
+    def __rsub__(self, shift: float) -> "Param":
+        return -self + shift
+
+    def __truediv__(self, divisor: float) -> "Param":
+        if not (number := _constant(divisor)):
+            raise InputError("A Param cannot be divided by zero.")
+        return self * (1 / number)
+
+    __rmul__, __radd__ = __mul__, __add__
+
+    def _moved(self, factor: Any, shift: Any) -> "Param":
+        factor, shift = _constant(factor), _constant(shift)
+        moved = {"_slope": factor * self._slope, "_shift": factor * self._shift + shift}
+        return _Affine(self.name, lower=self.lower, upper=self.upper, **moved)
+
+    def _at(self, u: Array) -> Array:
+        return u
+
+    def _spell(self, u: str) -> str:
+        return u
+
+    def _not_negative(self) -> "Param":
+        """The same, within the bounds that keep the argument from going below zero."""
+        edge = 0.0 - self._shift / self._slope if self._slope else -math.inf
+        if self._slope < 0:
+            return replace(self, upper=min(self.upper, edge))
+        return replace(self, lower=max(self.lower, edge))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class _Affine(Param):
+    _slope: float = 1.0
+    _shift: float = 0.0
+
+    def _at(self, u: Array) -> Array:
+        return namespace(u).asarray(self._slope * u + self._shift)
+
+    def _spell(self, u: str) -> str:
+        return f"({self._slope:g} * {u} + {self._shift:g})".replace(" + 0)", ")")
+
+
+def _constant(value: Any) -> float:
+    if isinstance(value, Param | Batch) or getattr(value, "shape", ()) != ():
+        raise InputTypeError(
+            f"A Param combines with plain numbers only, not with {value!r:.60}. Compute anything "
+            "else before it goes into u, or write it with from_function."
+        )
+    return take_number("A Param's factor or shift", value, -math.inf)
+
 
 Argument: TypeAlias = Param | Input
 
@@ -51,28 +121,37 @@ def take_argument(name: str, value: Any) -> Argument:
     return value if isinstance(value, Param) else take_array(name, value)
 
 
+def take_data(name: str, value: Any) -> Argument:
+    return value if isinstance(value, Param) else take_matrix(name, value)
+
+
 def take_weight(name: str, value: Any, *, allow_infinite: bool = False) -> Argument:
     if isinstance(value, Param):
-        return replace(value, lower=max(value.lower, 0.0))
+        return value._not_negative()
     weight = take_array(name, value, allow_infinite=allow_infinite)
-    with beside(weight.array):
-        least_weight(name, weight.array)
+    xp = namespace(weight.array)
+    if not (weight.is_batched or is_unreadable(value) or weight.array.dtype == xp.bool):
+        with beside(weight.array):
+            # Inside a JAX transformation, even a constant's minimum is traced.
+            least = xp.min(weight.array)
+            least = to_host(weight.array).min() if is_unreadable(least) else float(least)
+        if least < 0:
+            raise InputError(f"{name} must not be negative, but it holds {least:g}.")
     return weight
 
 
-def least_weight(name: str, array: Array) -> float:
-    """The smallest entry, which must not be negative."""
-    xp = namespace(array)
-    least = 0.0 if array.dtype == xp.bool else float(xp.min(array))
-    if least < 0:
-        raise InputError(f"{name} must not be negative, but it holds {least:g}.")
-    return least
+def take_width(name: str, value: Any) -> Argument | float:
+    """A positive number that shapes a φ."""
+    if isinstance(value, Param):
+        return value._not_negative()
+    is_array = isinstance(value, Batch) or is_unreadable(value)
+    return take_array(name, value) if is_array else take_number(name, value)
 
 
 def code_labels(name: str, host: Array) -> tuple[tuple[Any, ...], Array]:
     """The sorted distinct labels, and each entry's index into them."""
     try:
-        distinct, codes = np.unique(host.reshape(-1), return_inverse=True)
+        distinct, codes = _unique(host.reshape(-1))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} has missing labels, or labels of mixed types.") from error
     labels = tuple(v.item() if isinstance(v, np.generic) else v for v in distinct.tolist())
@@ -82,6 +161,16 @@ def code_labels(name: str, host: Array) -> tuple[tuple[Any, ...], Array]:
         if not isinstance(label, Hashable):
             raise InputError(f"{name} must hold one label an entry, not {label!r:.40}.")
     return labels, codes
+
+
+def _unique(flat: Array) -> tuple[Array, Array]:
+    if flat.dtype.kind in "biuf":
+        # Two classes need no sort.
+        ends = np.array([flat.min(), flat.max()])
+        is_larger = flat == ends[1]
+        if ends[0] < ends[1] and (is_larger | (flat == ends[0])).all():
+            return ends, is_larger.astype(np.intp)
+    return np.unique(flat, return_inverse=True)
 
 
 def merge_classes(labels: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
@@ -110,103 +199,3 @@ class Groups(Describable):
 
     def _describe(self) -> Described:
         return Described("Groups", members=self.members, sizes=self.sizes)
-
-
-class GroupMap:
-    """Copies group values to their members, and sums members into groups, along axis 1."""
-
-    def __init__(self, space: Space, groups: Groups, shape: Shape) -> None:
-        features = shape[0] if shape else 0
-        if groups.members.size != features:
-            raise InputError(f"groups has {groups.members.size} labels for {features} features.")
-        self.count = groups.sizes.size
-        self._xp = space.xp
-        self._members = space.indices(groups.members)
-        # The array API has no scatter-add, so groups of one size are gathered and summed together.
-        by_size = np.argsort(groups.sizes, kind="stable")
-        order = np.lexsort((groups.members, groups.sizes[groups.members]))
-        sizes, counts = np.unique(groups.sizes, return_counts=True)
-        blocks = np.split(order, np.cumsum(sizes * counts)[:-1])
-        self._blocks = [(space.indices(b), int(s)) for b, s in zip(blocks, sizes, strict=True)]
-        self._restore = space.indices(np.argsort(by_size))
-
-    def spread(self, batch: Array) -> Array:
-        return self._xp.take(batch, self._members, axis=1)
-
-    def collect(self, batch: Array) -> Array:
-        xp, (seeds, _, *rest) = self._xp, batch.shape
-        sums = [
-            xp.sum(xp.reshape(xp.take(batch, block, axis=1), (seeds, -1, size, *rest)), axis=2)
-            for block, size in self._blocks
-        ]
-        return xp.take(xp.concat(sums, axis=1), self._restore, axis=1)
-
-
-class Coefficient:
-    """An argument at one u, laid out to broadcast against arrays of `shape`.
-
-    Its axes line up with the leading axes of `shape`, so one weight a feature also fits an x of
-    shape (features, classes).
-
-    Attributes:
-        value: The broadcastable array.
-        name: The parameter's name if its derivative is wanted, else None.
-        least: The smallest entry, if it is a weight.
-    """
-
-    least = 0.0
-
-    def __init__(
-        self,
-        space: Space,
-        label: str,
-        array: Array,
-        shape: Shape,
-        name: str | None,
-        groups: GroupMap | None = None,
-    ) -> None:
-        self.label = label
-        self.name, self.varies = name, name is not None
-        self._xp = space.xp
-        self._given = tuple(array.shape)
-        self._groups = groups if array.ndim else None
-        if self._groups:
-            shape = (self._groups.count, *shape[1:])
-        self._aligned = _align(label, self._given, shape, "groups" if self._groups else "entries")
-        self._summed = tuple(i + 1 for i, n in enumerate(self._aligned) if n != shape[i])
-        self._fits = self._given == shape and not self._groups
-        self.value = self._spread(self._xp.reshape(array, (1, *self._given)))[0, ...]
-
-    def tangent(self, du: Arrays) -> Array:
-        """How `value` moves along each seed of `du`."""
-        assert self.name is not None
-        return self._spread(du[self.name])
-
-    def cotangent(self, batch: Array) -> Arrays:
-        """The transpose of `tangent`, for a batch of the full shape."""
-        assert self.name is not None
-        if self._fits:
-            return {self.name: batch}
-        if self._groups:
-            batch = self._groups.collect(batch)
-        if self._summed:
-            batch = self._xp.sum(batch, axis=self._summed)
-        return {self.name: self._xp.reshape(batch, (batch.shape[0], *self._given))}
-
-    def _spread(self, batch: Array) -> Array:
-        if self._fits:
-            return batch
-        batch = self._xp.reshape(batch, (batch.shape[0], *self._aligned))
-        return self._groups.spread(batch) if self._groups else batch
-
-
-def _align(label: str, given: Shape, shape: Shape, unit: str) -> Shape:
-    """Pad `given` with trailing ones to the rank of `shape`, or drop such ones."""
-    aligned = (given + (1,) * len(shape))[: len(shape)]
-    stretched = any(n not in (1, full) for n, full in zip(aligned, shape, strict=True))
-    if stretched or math.prod(aligned) != math.prod(given):
-        raise InputError(
-            f"{label} has shape {given}, which does not fit {unit} of shape {shape}. "
-            "Give one number, or an array whose axes match the leading ones."
-        )
-    return aligned

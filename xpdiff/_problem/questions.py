@@ -31,8 +31,12 @@ class Forward(Question):
 
     du: Arrays
 
+    @property
+    def seeds(self) -> int:
+        return int(next(iter(self.du.values())).shape[0])
+
     def zeros(self, point: Linearisation) -> Array:
-        return point.equation.space.zeros((next(iter(self.du.values())).shape[0], *point.x.shape))
+        return point.equation.space.zeros((self.seeds, *point.x.shape))
 
     def rhs(self, point: Linearisation) -> Array:
         return point.mixed(self.du) if point.equation.varies else self.zeros(point)
@@ -48,12 +52,15 @@ class Reverse(Question):
     Attributes:
         cotangent: Gives r at the final x.
         offset: Gives what is added to the result there: zeros, or an outer loss's own ∇ᵤ.
+        loss: Gives that loss's value.
     """
 
     is_reverse = True
 
     cotangent: Callable[[Array], Array]
     offset: Callable[[Array], Arrays]
+    seeds: int = 1
+    loss: Callable[[Array], Array] | None = None
 
     def rhs(self, point: Linearisation) -> Array:
         return self.cotangent(point.x)

@@ -35,6 +35,7 @@ class Sum(Objective):
         self.prox = penalties[0] if penalties else None
         self.varies = any(part.varies for _, part in self.parts)
         self.is_cheap = all(part.is_cheap for _, part in self.parts)
+        self.is_quadratic = all(part.is_quadratic for _, part in self.parts)
         self.convexity = sum(c * part.convexity for c, part in self.parts if c)
         self.penalty_floor = sum(c * part.penalty_floor for c, part in self.parts if c)
         self.width = max((part.width for _, part in self.parts), default=self.size)
@@ -69,9 +70,8 @@ class _Point(Linearisation):
         return jacobian.Sum(self.equation.domain, [(c, p.jacobian) for c, p in self._parts])
 
     def value(self) -> Array:
-        return total(
-            [(c, p.value()) for c, p in self._parts] or [(1, self.equation.space.zeros(()))]
-        )
+        space = self.equation.space
+        return total([(c, p.value()) for c, p in self._parts] or [(1, space.zeros(space.batch))])
 
     def mixed(self, du: Arrays) -> Array:
         return total([(c, p.mixed(du)) for c, p in self._parts if p.equation.varies])

@@ -3,85 +3,23 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, Self, cast
+from dataclasses import replace
+from typing import Any, Self, TypeAlias, cast
 
-from xpdiff._core.arrays import Array, Arrays, Shape, Space
+from xpdiff._core.arrays import Shape, Space
 from xpdiff._core.described import Describable, Described
-from xpdiff._core.errors import InputError
 from xpdiff._core.inputs import Input, is_operator, take_number
-from xpdiff._core.lazy import lazy
-from xpdiff._linalg.domain import Domain
-from xpdiff._linalg.operator import Selection
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Objective
-from xpdiff._problem.param import Argument, Coefficient, GroupMap, Param, least_weight
+from xpdiff._problem.param import Argument, Param
+from xpdiff._problem.scaled import Scaled
 from xpdiff._problem.sum import Sum
 
-
-@dataclass(frozen=True)
-class Binding:
-    """What the terms of one run must agree on.
-
-    Attributes:
-        u: The parameters by name.
-        wanted: The names whose derivative is wanted.
-        bare: Whether the user gave u as one array and not as a dict.
-        intercept: Whether the last entry of x's first axis is an unpenalised intercept.
-        classes: The training set's class labels, in order.
-        shape: The shape of x; () until it has been inferred.
-    """
-
-    space: Space
-    u: Arrays
-    wanted: tuple[str, ...]
-    bare: bool
-    intercept: bool
-    classes: tuple[Any, ...]
-    shape: Shape = ()
-
-    @property
-    def domain(self) -> Domain:
-        return Domain(self.space, self.shape)
-
-    @lazy
-    def penalised(self) -> Selection:
-        """Picks the part of x that a penalty sees."""
-        return Selection(self.space, self.shape, head=self.intercept)
-
-    def array(self, argument: Argument) -> Array:
-        if isinstance(argument, Param):
-            return self.u[argument.name]
-        return self.space.asarray(argument.array)
-
-    def coefficient(
-        self, argument: Argument, shape: Shape, groups: GroupMap | None = None
-    ) -> Coefficient:
-        if isinstance(argument, Input):
-            label, name = argument.name, None
-        else:
-            label = f"u[{argument.name!r}]"
-            name = argument.name if argument.name in self.wanted else None
-        return Coefficient(self.space, label, self.array(argument), shape, name, groups)
-
-    def weight(
-        self, argument: Argument, shape: Shape, groups: GroupMap | None = None
-    ) -> Coefficient:
-        """A coefficient that must not be negative."""
-        weight = self.coefficient(argument, shape, groups)
-        weight.least = least_weight(f"The weight {weight.label}", weight.value)
-        return weight
-
-    def target(self, argument: Argument, shape: Shape) -> Coefficient:
-        """A coefficient that is one number or has every entry: broadcasting would hide a slip."""
-        target = self.coefficient(argument, shape)
-        given = tuple(self.array(argument).shape)
-        if given and tuple(target.value.shape) != shape:
-            raise InputError(f"{target.label} has shape {given}, but {shape} is needed.")
-        return target
+Factor: TypeAlias = float | Param
 
 
 class Term(Describable, ABC):
-    """A part of an objective. Terms add with `+` and scale by a non-negative number."""
+    """A part of an objective. Terms add with `+` and scale by a non-negative number or `Param`."""
 
     # Makes NumPy scalars defer to `__rmul__`.
     __array_ufunc__ = None
@@ -92,6 +30,12 @@ class Term(Describable, ABC):
     _allows_infinite = False
     # The weight of a term that is a penalty.
     _weight: Argument | None = None
+    # Whether it binds a weight, through which the parameters that scale it act.
+    _has_weight = True
+    # Whether it treats all entries of x alike, so that their layout does not matter.
+    _is_entrywise = False
+    # What it cannot compute, by the names of `from_derivatives`.
+    _missing: frozenset[str] = frozenset()
 
     def __add__(self, other: "Term") -> "Term":
         return Combination((self, other)) if isinstance(other, Term) else NotImplemented
@@ -100,7 +44,9 @@ class Term(Describable, ABC):
         """Let `sum(terms)` start from zero."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
-    def __mul__(self, factor: float) -> "Term":
+    def __mul__(self, factor: Factor) -> "Term":
+        if isinstance(factor, Param):
+            return Combination((self,), factor._not_negative())
         return Combination((self,), take_number("A term's factor", factor, closed=True))
 
     __rmul__ = __mul__
@@ -121,7 +67,7 @@ class Term(Describable, ABC):
         """The shape that the term needs x to have, if it needs one."""
         return None
 
-    def _fallback_shape(self) -> Shape | None:
+    def _fallback_shape(self, binding: Binding) -> Shape | None:
         """A shape that suits the term, for when no other term needs one."""
         return None
 
@@ -136,6 +82,10 @@ class Term(Describable, ABC):
         inputs = (a.array for a in self._arguments() if isinstance(a, Input))
         return not is_ours or any(map(is_operator, inputs))
 
+    def _runs_alone(self, space: Space) -> bool:
+        """Whether it takes only one problem at a time, and only arrays that have values."""
+        return False
+
     def _leaves(self) -> Iterator["Term"]:
         yield self
 
@@ -143,8 +93,10 @@ class Term(Describable, ABC):
         return change(self)
 
     def _arguments(self) -> Iterator[Argument]:
-        for leaf in self._leaves():
-            yield from (a for a in vars(leaf).values() if isinstance(a, Param | Input))
+        return (a for a in vars(self).values() if isinstance(a, Param | Input))
+
+    def _factors(self) -> Iterator[Param]:
+        return iter(())
 
     def _current(self) -> "Term":
         """The term for the user's arrays as they are now, where it had to convert them."""
@@ -167,13 +119,13 @@ class Term(Describable, ABC):
 class Combination(Term):
     """A sum of two terms, or a multiple of one. No method recurses, as sums may be very long."""
 
-    def __init__(self, parts: tuple[Term, ...], factor: float = 1.0) -> None:
+    def __init__(self, parts: tuple[Term, ...], factor: Factor = 1.0) -> None:
         self._parts, self._factor = parts, factor
 
     def __repr__(self) -> str:
         return " + ".join(
-            repr(leaf) if factor == 1 else f"{factor!r} * {leaf!r}"
-            for factor, leaf in self._weighted_leaves()
+            " * ".join(map(repr, [*[number] * (number != 1), *params, leaf]))
+            for number, leaf, *params in self._weighted_leaves()
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -184,25 +136,36 @@ class Combination(Term):
             return Described("Scaled", factor=self._factor, term=self._parts[0])
         return Described("Sum", left=self._parts[0], right=self._parts[1])
 
-    def _weighted_leaves(self) -> list[tuple[float, Term]]:
-        found, waiting = [], [(1.0, cast(Term, self))]
+    def _weighted_leaves(self) -> list[tuple[Any, ...]]:
+        """For each leaf: the number that multiplies it, the leaf, and the parameters that do."""
+        found: list[tuple[Any, ...]] = []
+        waiting: list[tuple[Any, ...]] = [(1.0, self)]
         while waiting:
-            factor, term = waiting.pop()
-            if isinstance(term, Combination):
-                waiting += [(factor * term._factor, part) for part in reversed(term._parts)]
+            number, term, *params = waiting.pop()
+            if not isinstance(term, Combination):
+                found.append((number, term, *params))
+            elif isinstance(term._factor, Param):
+                waiting.append((number, *term._parts, *params, term._factor))
             else:
-                found.append((factor, term))
+                waiting += [(number * term._factor, part, *params) for part in term._parts[::-1]]
         return found
+
+    def _arguments(self) -> Iterator[Argument]:
+        for _, leaf, *params in self._weighted_leaves():
+            yield from (*params, *leaf._arguments())
+
+    def _factors(self) -> Iterator[Param]:
+        return (param for _, _, *params in self._weighted_leaves() for param in params)
 
     def _current(self) -> Term:
         return self._map_leaves(lambda leaf: leaf._current())
 
     def _leaves(self) -> Iterator[Term]:
-        return (leaf for _, leaf in self._weighted_leaves())
+        return (leaf for _, leaf, *_ in self._weighted_leaves())
 
-    def _postfix(self) -> list[Term | tuple[int, float]]:
+    def _postfix(self) -> list[Term | tuple[int, Factor]]:
         """The leaves, with each combination's count of parts and its factor after those parts."""
-        found: list[Term | tuple[int, float]] = []
+        found: list[Term | tuple[int, Factor]] = []
         waiting: list[Term] = [self]
         while waiting:
             if isinstance(term := waiting.pop(), Combination):
@@ -216,12 +179,20 @@ class Combination(Term):
         return _from_postfix([change(t) if isinstance(t, Term) else t for t in self._postfix()])
 
     def _bind(self, binding: Binding) -> Objective:
-        return Sum(
-            binding.domain, [(c, leaf._bind(binding)) for c, leaf in self._weighted_leaves()]
-        )
+        parts = [(c, _bind(leaf, params, binding)) for c, leaf, *params in self._weighted_leaves()]
+        return Sum(binding.domain, parts)
 
 
-def _from_postfix(tokens: list[Term | tuple[int, float]]) -> Term:
+def _bind(leaf: Term, factors: list[Param], binding: Binding) -> Objective:
+    if factors and leaf._has_weight:
+        return leaf._bind(replace(binding, factors=tuple(factors)))
+    objective = leaf._bind(binding)
+    for factor in factors:
+        objective = Scaled(objective, binding.factor(factor, binding.shape))
+    return objective
+
+
+def _from_postfix(tokens: list[Term | tuple[int, Factor]]) -> Term:
     built: list[Term] = []
     for token in tokens:
         if isinstance(token, Term):

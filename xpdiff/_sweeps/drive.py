@@ -14,6 +14,7 @@ from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._iteration.supervisor import Restart, Supervisor
 from xpdiff._linalg.inverse import Method
 from xpdiff._problem.questions import Forward, Reverse
+from xpdiff._store.tape import Settings
 from xpdiff._sweeps.chase import chase, chase_derivative, reference_for, start_inexact
 from xpdiff._sweeps.job import Exact, Inexact, Job, Leg, Outcome
 from xpdiff._sweeps.sweeps import AdaptiveRun, Descent, ExactForward, ExactReverse, Run
@@ -26,7 +27,7 @@ def drive(job: Job) -> Outcome:
     if isinstance(mode, Inexact) and job.question and mode.steps is not None and job.steps is None:
         # A fixed number of derivative steps leaves `rtol` only x to govern.
         outcome = _with_run(replace(job, question=None), lambda run: _solve_first(job, run))
-    elif (method := _newton_method(job)) and job.steps is None:
+    elif (method := newton_method(job)) and job.steps is None:
         outcome = _from_verdict(job, solve_to_rtol(job, method))
     elif method and job.steps == 0 and job.question and _runs_to_rtol(job):
         outcome = _from_verdict(job, solve_to_rtol(job, method, frozen=True))
@@ -39,7 +40,7 @@ def drive(job: Job) -> Outcome:
     return outcome
 
 
-def _newton_method(job: Job) -> Method | None:
+def newton_method(job: Job) -> Method | None:
     """How Newton's method would solve its linear systems, if the job is one for it."""
     if not isinstance(job.solver, NewtonCG) or isinstance(job.mode, Exact):
         return None
@@ -68,21 +69,28 @@ def _with_run(job: Job, finish: Callable[[Run], Outcome]) -> Outcome:
     """Start the job's sweep and hand it to `finish`; start again whenever the solver backs off."""
     if not isinstance(job.solver, FirstOrder):
         return finish(AdaptiveRun(job))
-    question, mode = job.question, job.mode
     start = job.equation.at(job.x0)
     with ExitStack() as stack:
-        begin: Callable[[Supervisor], Run] = partial(Descent, job)
-        stored = None
-        if isinstance(mode, Exact) and isinstance(question, Reverse):
-            recording = stack.enter_context((mode.tape or Memory())._open(job.identity))
-            stored = recording.stored_settings()
-            begin = partial(ExactReverse, job, question=question, recording=recording)
-        elif isinstance(mode, Exact) and isinstance(question, Forward):
-            begin = partial(ExactForward, job, question=question)
-        supervisor = Supervisor(job.solver, start, isinstance(mode, Exact), stored)
+        supervise = partial(Supervisor, job.solver, start, isinstance(job.mode, Exact))
+        begin = begin_run(job, stack, supervise)
         while True:
             with suppress(Restart):
-                return finish(begin(supervisor))
+                return finish(begin())
+
+
+def begin_run(
+    job: Job, stack: ExitStack, supervise: Callable[[Settings | None], Supervisor]
+) -> Callable[[], Descent]:
+    """What starts the sweep of a first-order job. `supervise` gets the settings on its tape."""
+    question, mode = job.question, job.mode
+    if isinstance(mode, Exact) and isinstance(question, Reverse):
+        recording = stack.enter_context((mode.tape or Memory())._open(job.identity))
+        return partial(
+            ExactReverse, job, supervise(recording.stored_settings()), question, recording
+        )
+    if isinstance(mode, Exact) and isinstance(question, Forward):
+        return partial(ExactForward, job, supervise(None), question)
+    return partial(Descent, job, supervise(None))
 
 
 def _run_fixed(run: Run) -> Outcome:

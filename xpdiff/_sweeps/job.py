@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from xpdiff._accuracy.task import Guess, Status, Task
-from xpdiff._core.arrays import Arrays
+from xpdiff._core.arrays import Array, Arrays
 from xpdiff._core.errors import InputTypeError
 from xpdiff._core.inputs import check_count
 from xpdiff._iteration.solver import Solver
@@ -56,12 +56,17 @@ def check_solver(solver: object) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Job(Task):
-    """A task, with the solver and the mode that the user chose for it."""
+    """A task, with the solver and the mode that the user chose for it.
+
+    In a batch, where one problem must not stop the rest, `growths` collects what a derivative's
+    recursion started and ended with.
+    """
 
     solver: Solver
     mode: Exact | Inexact = field(default_factory=Inexact)
     steps: int | None = None
     identity: Any = None
+    growths: list[tuple[Array, Array]] | None = None
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ class Descent(Run):
                 watch.solve(step, self.state[0])
 
     def linear(self) -> LinearMethod:
-        return self.supervisor.solver._linear_with(self.rule.precondition)
+        return LinearMethod(self.solver, self.rule.minimise_quadratic, self.rule)
 
 
 class ExactForward(Descent):
@@ -119,7 +119,9 @@ class ExactForward(Descent):
 
     def derivative(self) -> Arrays:
         rhs = self._question.rhs(self.point)
-        _Frozen(self.rule, self._question, self.point, rhs).refuse_growth(self._tangent[0])
+        _Frozen(self.rule, self._question, self.point, rhs).refuse_growth(
+            self.job, self._tangent[0]
+        )
         return self._read()
 
 
@@ -160,7 +162,7 @@ class ExactReverse(Descent):
             adjoint = rule.retreat(adjoint, point.jacobian.T.apply(gradient_bar))
             if watch:
                 watch.derivative(step, u_bar.copy)
-        _refuse_growth(rule, self.point, r, adjoint[0])
+        _refuse_growth(self.job, rule, self.point, r, adjoint[0])
         return u_bar
 
 
@@ -175,7 +177,7 @@ class InexactSweep:
     def __init__(
         self, job: Job, question: Question, point: Linearisation, method: LinearMethod
     ) -> None:
-        self._question, self._point, self._watch = question, point, job.watch
+        self._job, self._question, self._point, self._watch = job, question, point, job.watch
         self.method, self.steps = method, 0
         rhs = question.rhs(point)
         self._w = job.equation.space.zeros(rhs.shape)
@@ -202,7 +204,7 @@ class InexactSweep:
 
     def derivative(self) -> Arrays:
         if self._frozen and self.steps:
-            self._frozen.refuse_growth(self._frozen.through_prox(self._w))
+            self._frozen.refuse_growth(self._job, self._frozen.through_prox(self._w))
         return self._read()
 
 
@@ -231,14 +233,14 @@ class _Frozen:
             return add_by_name(value, self._shrinkage.along_u_transpose(w / -self._rule.step))
         return value
 
-    def refuse_growth(self, w: Array) -> None:
+    def refuse_growth(self, job: Job, w: Array) -> None:
         rule, point = self._rule, self._point
         first = self.through_prox(rule.descent(self._rhs))
         latest = (
             self.through_prox(w + rule.descent(self._question.operator(point).apply(w) + self._rhs))
             - w
         )
-        _refuse_growth(rule, point, first, latest)
+        _refuse_growth(job, rule, point, first, latest)
 
 
 def _push(shrinkage: Shrinkage, question: Question, dz: Array) -> Array:
@@ -247,8 +249,11 @@ def _push(shrinkage: Shrinkage, question: Question, dz: Array) -> Array:
     return moved + shrinkage.along_u(question.du) if isinstance(question, Forward) else moved
 
 
-def _refuse_growth(rule: Rule, point: Linearisation, before: Array, after: Array) -> None:
+def _refuse_growth(job: Job, rule: Rule, point: Linearisation, before: Array, after: Array) -> None:
     """A derivative can diverge while x does not, as when x starts at the answer."""
+    if job.growths is not None:
+        job.growths.append((before, after))
+        return
     space = point.equation.space
     size = space.norm(after)
     if not size <= policy.SUSPECT_GROWTH * space.norm(before):

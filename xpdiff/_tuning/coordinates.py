@@ -38,6 +38,11 @@ class _Block:
         return np.clip(u, self.lower, self.upper).reshape(self.shape)
 
 
+def _is_under(name: str, top: str) -> bool:
+    """Whether `name` is that of an array in a nested parameter."""
+    return str(name).startswith((f"u[{top!r}][", "u[" if top == "u" else "\0"))
+
+
 class Coordinates:
     """Scales each parameter so that a step of 1 is large but sane. All arrays are on the host.
 
@@ -48,7 +53,7 @@ class Coordinates:
     def __init__(self, start: Arrays, params: list[Param], penalties: set[str]) -> None:
         self._blocks, offset = [], 0
         for name, value in start.items():
-            own = [param for param in params if param.name == name]
+            own = [param for param in params if name == param.name or _is_under(name, param.name)]
             self._blocks.append(_Block(name, value, offset, own, name in penalties))
             offset += value.size
         self.start = self.theta(start)

@@ -8,10 +8,11 @@ from functools import partial
 from typing import Any
 
 from xpdiff._accuracy.task import Status
-from xpdiff._api.binding import Bound
+from xpdiff._api.asks import OuterLoss
+from xpdiff._api.bound import Bound
 from xpdiff._api.call import Call
 from xpdiff._api.check import refuse_asymmetry
-from xpdiff._api.seeds import OuterLoss
+from xpdiff._api.options import Options
 from xpdiff._core.arrays import Array, Arrays, to_host
 from xpdiff._core.optional import require
 from xpdiff._sweeps.drive import drive
@@ -64,8 +65,8 @@ def evaluator(folds: list[Fold], n_jobs: int | None) -> Iterator[Evaluator]:
 
 
 def _evaluate(u: Any, wrt: Sequence[str], rtol: float, fold: Fold, warm: Warm) -> Evaluation:
-    bound = Bound(fold.problem, u, warm.x, wrt, fold.outer)
-    call, outer = Call(bound, None, {"rtol": rtol}), OuterLoss(bound)
+    bound = Bound.of(fold.problem, u, warm.x, wrt, fold.outer)
+    call, outer = Call(bound, Options.take(None, {"rtol": rtol})), OuterLoss(bound)
     call.check_callables("reverse")
     with bound.space.active():
         outcome = drive(replace(call.job, question=outer.question, w0=warm.adjoint))
@@ -77,7 +78,7 @@ def _evaluate(u: Any, wrt: Sequence[str], rtol: float, fold: Fold, warm: Warm) -
             holdout = float(bound.bind_loss(fold.holdout).at(x).value())
         gradient = {name: to_host(part)[0].astype(float) for name, part in best.value.items()}
         status = outcome.derivative.status
-        return Evaluation([Warm(x, best.w)], outer.value(x), gradient, holdout, status)
+        return Evaluation([Warm(x, best.w)], float(outer.value(x)), gradient, holdout, status)
 
 
 def _total(evaluations: Iterable[Evaluation]) -> Evaluation:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from xpdiff._api.binding import Bound
-from xpdiff._api.call import warn
-from xpdiff._api.functions import Names
+from xpdiff._api.answer import warn
+from xpdiff._api.bound import Bound
+from xpdiff._api.request import Names
 from xpdiff._core.arrays import Array, Arrays, to_host
 from xpdiff._core.errors import InputError, SolveError
 from xpdiff._problem.equation import Equation
@@ -31,7 +31,8 @@ class Landscape:
         self, folds: list[Fold], u: Any, x0: Any, wrt: Names, shrink: float, evaluate: Evaluator
     ) -> None:
         self.folds, self.shrink, self._evaluate = folds, shrink, evaluate
-        self._bound = bound = Bound(folds[0].problem, u, x0, wrt, folds[0].outer)
+        self._bound = bound = Bound.of(folds[0].problem, u, x0, wrt, folds[0].outer)
+        _refuse_layouts(bound)
         self._u, self._x0 = u, x0
         self._names = bound.binding.wanted
         if not self._names:
@@ -43,13 +44,19 @@ class Landscape:
         penalties = [
             (leaf, leaf._weight.name) for leaf in leaves if isinstance(leaf._weight, Param)
         ]
-        self.coordinates = Coordinates(start, self.params, {name for _, name in penalties})
+        factors = {factor.name for factor in folds[0].problem._factors()}
+        self.coordinates = Coordinates(
+            start, self.params, {name for _, name in penalties} | factors
+        )
         names = {name for leaf, name in penalties if isinstance(leaf, L1 | GroupL1)}
         self.sparsifiers = self.coordinates.log_indicator(names)
 
     def bind(self, fold: Fold, u: Any = None) -> Bound:
         """`fold` at `u`, or at the start."""
-        bound = Bound(fold.problem, self._u if u is None else u, self._x0, self._names, fold.outer)
+        bound = Bound.of(
+            fold.problem, self._u if u is None else u, self._x0, self._names, fold.outer
+        )
+        _refuse_layouts(bound)
         if fold.holdout:
             with bound.space.active():
                 bound.bind_loss(fold.holdout)
@@ -104,6 +111,15 @@ class Landscape:
         merit = evaluation.loss + 0.5 * self.shrink * float(spread @ spread)
         gradient = self.coordinates.gradient(u, evaluation.gradient) + self.shrink * spread
         return Trial(theta, merit, gradient, evaluation)
+
+
+def _refuse_layouts(bound: Bound) -> None:
+    if bound.space.batch:
+        raise InputError(
+            "tune takes no Batch. Give it a list of problems, or loop over hypergradient yourself."
+        )
+    if bound.binding.packing:
+        raise InputError("tune takes no nested x0. Pack x into one array inside your function.")
 
 
 def _leeway(loss: Equation, x: Array) -> float:

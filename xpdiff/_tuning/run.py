@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from xpdiff._api.call import warn
+from xpdiff._api.answer import warn
 from xpdiff._core.arrays import Array
 from xpdiff._store.stored import OTHER_CODE
 from xpdiff._tuning.descent import Descent, Trial

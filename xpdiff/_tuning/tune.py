@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeAlias
 
-from xpdiff._api.binding import check_term
-from xpdiff._api.functions import Names
+from xpdiff._api.request import Names, check_term
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import check_count, take_number
 from xpdiff._core.optional import require

@@ -7,7 +7,7 @@ and gives the same bits.
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from xpdiff._api.identity import digest
 from xpdiff._core.arrays import Array, Shape, Space, to_host
 from xpdiff._core.inputs import Input, common_space, is_operator, is_sparse
 from xpdiff._linalg.operator import Support
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Equation, Linearisation
 from xpdiff._problem.support import restrict
-from xpdiff._problem.term import Binding
 from xpdiff.terms import LinearLoss
 
 T = TypeVar("T")
@@ -73,8 +73,8 @@ class Shard:
         term, inputs = self._term, _inputs(self._term)
         is_floating = any(each.pins_dtype for each in inputs)
         dtype = dtype_name(common_space(inputs)) if is_floating else None
-        rows, columns = term._matrix.shape
-        is_dense = not (is_sparse(term._matrix.array) or is_operator(term._matrix.array))
+        rows, columns = (matrix := cast(Input, term._matrix)).shape
+        is_dense = not (is_sparse(matrix.array) or is_operator(matrix.array))
         return Summary(rows, columns, term._labels(), dtype, is_dense, term._intercept)
 
     def check(self, view: View) -> None:
@@ -130,7 +130,7 @@ class Shard:
         term = self._term._map(thin)
         home = common_space(_inputs(term))
         space = replace(home, dtype=getattr(home.xp, view.dtype))
-        binding = Binding(space, {}, (), True, view.intercept, view.classes, view.shape)
+        binding = Binding(space, {}, (), None, view.intercept, view.classes, view.shape)
         with space.active():
             return term._bind(binding)
 

@@ -5,13 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from xpdiff._core.arrays import Shape
+from xpdiff._core.arrays import Shape, Space
 from xpdiff._core.described import OPAQUE, Described
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import Input
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.param import merge_classes
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.term import Term
 from xpdiff.dask._cluster import Shards, current_client, distributed
 from xpdiff.dask._loading import Recipe, submit_arrays, submit_loaders
 from xpdiff.dask._objective import ShardedObjective
@@ -35,6 +36,7 @@ class Sharded(Term):
 
     # Its loaders may return operators, and its loss may be the user's.
     _runs_users_code = True
+    _has_weight = False
 
     def __init__(
         self,
@@ -69,6 +71,9 @@ class Sharded(Term):
         term = cls.__new__(cls)
         term._adopt(client, recipe, submit_loaders(client, recipe, loaders))
         return term
+
+    def _runs_alone(self, space: Space) -> bool:
+        return True
 
     def _adopt(self, client: Any, recipe: Recipe, futures: list[Any]) -> None:
         self._loss = recipe.loss

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import xpdiff as xd
-from xpdiff._api.call import warn
+from xpdiff._api.answer import warn
 from xpdiff._core.arrays import Array
 from xpdiff.sklearn._penalty import Penalty
 from xpdiff.sklearn._table import Table

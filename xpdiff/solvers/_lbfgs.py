@@ -1,7 +1,8 @@
 """Limited-memory BFGS."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from xpdiff._accuracy.line_search import search_line
 from xpdiff._accuracy.task import NO_MINIMISER
@@ -10,6 +11,7 @@ from xpdiff._core.arrays import Array
 from xpdiff._core.errors import SolveError
 from xpdiff._core.inputs import check_count
 from xpdiff._iteration.solver import LinearMethod, Solver, Stepper
+from xpdiff._iteration.spectrum import given_preconditioner
 from xpdiff._linalg.inverse import Inverse
 from xpdiff._problem.equation import Linearisation
 from xpdiff.solvers._linear_systems import CG
@@ -23,27 +25,31 @@ class LBFGS(Solver):
 
     Args:
         memory: How many past steps shape the next.
+        preconditioner: As for `NewtonCG`.
     """
 
     memory: int = 10
+    _: KW_ONLY
+    preconditioner: Any = None
 
     def __post_init__(self) -> None:
         check_count("memory", self.memory, 1)
 
     def _stepper(self, start: Linearisation) -> Stepper:
-        return _LBFGSStepper(start, self.memory)
+        return _LBFGSStepper(start, self)
 
     def _linear(self, point: Linearisation) -> LinearMethod:
-        return CG()._linear(point)
+        return CG(preconditioner=self.preconditioner)._linear(point)
 
 
 class _LBFGSStepper(Stepper):
-    def __init__(self, point: Linearisation, memory: int) -> None:
-        self.point, self._space = point, point.equation.space
-        inverse = Inverse(point.equation.domain, "iterative")
+    def __init__(self, point: Linearisation, solver: LBFGS) -> None:
+        self.point, self._space, self._solver = point, point.equation.space, solver
+        given = given_preconditioner(solver.preconditioner, lambda: point)
+        inverse = Inverse(point.equation.domain, "iterative", given)
         self._precondition = inverse.preconditioner(point.jacobian).apply
         self._scale = 1.0
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=solver.memory)
 
     def step(self) -> None:
         start, dot = self.point, self._space.dot
@@ -71,4 +77,4 @@ class _LBFGSStepper(Stepper):
         return v
 
     def linear(self) -> LinearMethod:
-        return CG()._linear(self.point)
+        return self._solver._linear(self.point)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from xpdiff._accuracy.task import DEFECT_MESSAGES
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import SolveError
 from xpdiff._iteration.solver import LinearMethod, Solver
+from xpdiff._iteration.spectrum import given_preconditioner
 from xpdiff._linalg.cg import ConjugateGradients
 from xpdiff._linalg.domain import Each
 from xpdiff._linalg.factors import Defect
@@ -19,13 +21,21 @@ from xpdiff._problem.equation import Linearisation
 
 @dataclass(frozen=True)
 class CG(Solver):
-    """Conjugate gradients under a preconditioner, for `Inexact(solver=...)`."""
+    """Conjugate gradients under a preconditioner, for `Inexact(solver=...)`.
+
+    Args:
+        preconditioner: As for `NewtonCG`.
+    """
+
+    _: KW_ONLY
+    preconditioner: Any = None
 
     def _linear(self, point: Linearisation) -> LinearMethod:
         domain, eps = point.equation.domain, point.equation.space.eps
 
         def iterates(operator: Jacobian, rhs: Array) -> Iterator[Array]:
-            precondition = Inverse(domain, "iterative").preconditioner(operator).apply
+            given = given_preconditioner(self.preconditioner, lambda: point)
+            precondition = Inverse(domain, "iterative", given).preconditioner(operator).apply
             cg = ConjugateGradients(domain, operator.apply, precondition, -rhs)
             while cg.reduction > eps and not cg.defect:
                 cg.run(1, eps)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
-from xpdiff._core.arrays import Array, Arrays, Map, Shape
+from xpdiff._core.arrays import Array, Arrays, Map, Shape, Space
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import take_result
+from xpdiff._core.trees import nest, unnest
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.own import OwnObjective, OwnTerm
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.term import Term
 
 
 def from_derivatives(
@@ -24,7 +25,7 @@ def from_derivatives(
 ) -> Term:
     """A term from its derivatives. Give those that your calls use; a missing one is named.
 
-    Each callable gets u as you passed it, and one unbatched vector.
+    Each callable gets one problem's x and u, laid out as you passed them, and one vector.
 
     Args:
         grad: `grad(x, u)` is ∇ₓf. It is all that `solve` needs.
@@ -50,6 +51,9 @@ class _Callables(OwnTerm):
     def __repr__(self) -> str:
         return "from_derivatives(...)"
 
+    def _runs_alone(self, space: Space) -> bool:
+        return True
+
     def _bind(self, binding: Binding) -> Objective:
         return _Objective(self, binding)
 
@@ -68,27 +72,44 @@ class _Objective(OwnObjective):
             return self.space.xp.reshape(array, shape)
         raise InputError(f"{source} returned shape {tuple(array.shape)}, but {shape} is needed.")
 
+    def _call(self, name: str, x: Array, *vectors: Any) -> Any:
+        return self._functions[name](self.binding.like_x(x), self.u, *vectors)
+
     def _like_x(self, name: str, x: Array, *vectors: Any) -> Array:
-        return self._checked(name, self._functions[name](x, self.u, *vectors), self.shape)
+        result = self._call(name, x, *vectors)
+        if not (packing := self.binding.packing):
+            return self._checked(name, result, self.shape)
+        given = unnest(packing.skeleton, f"What {name} returns", result)
+        parts = {
+            key: self._checked(name, given[key][1], shape)
+            if key in given
+            else self.space.zeros(shape)
+            for key, shape in packing.shapes.items()
+        }
+        return packing.pack(self.space.xp, parts)
 
     def _like_u(self, name: str, x: Array, *vectors: Any) -> Arrays:
         """The wanted parts of a result laid out as u. A name that it leaves out counts as zero."""
-        u, result = self.binding.u, self._functions[name](x, self.u, *vectors)
-        if self.binding.bare:
-            result = dict.fromkeys(u, result)
-        elif not isinstance(result, Mapping) or not result.keys() <= u.keys():
-            raise InputError(f"{name} must return a dict with keys from {list(u)}.")
-        wanted = (key for key in self.binding.wanted if key in result)
-        return {key: self._checked(name, result[key], tuple(u[key].shape)) for key in wanted}
+        u, skeleton, result = self.binding.u, self.binding.skeleton, self._call(name, x, *vectors)
+        if isinstance(skeleton, dict) and not (
+            isinstance(result, Mapping) and result.keys() <= skeleton.keys()
+        ):
+            raise InputError(f"{name} must return a dict with keys from {list(skeleton)}.")
+        given = unnest(skeleton, f"What {name} returns", result)
+        wanted = (key for key in self.binding.wanted if key in given)
+        return {key: self._checked(name, given[key][1], tuple(u[key].shape)) for key in wanted}
+
+    def _hvp(self, x: Array, v: Array) -> Array:
+        return self._like_x("hvp", x, self.binding.like_x(v))
 
     def value(self, x: Array) -> Array:
-        return self._checked("value", self._functions["value"](x, self.u), ())
+        return self._checked("value", self._call("value", x), ())
 
     def gradient(self, x: Array) -> Array:
         return self._like_x("grad", x)
 
     def hessian(self, x: Array) -> Map:
-        each = self._gradient_difference if "hvp" in self.missing else partial(self._like_x, "hvp")
+        each = self._gradient_difference if "hvp" in self.missing else self._hvp
         return lambda seeds: self.space.xp.stack([each(x, v) for v in self.space.xp.unstack(seeds)])
 
     def _gradient_difference(self, x: Array, v: Array) -> Array:
@@ -101,11 +122,16 @@ class _Objective(OwnObjective):
         xp, u = self.space.xp, self.binding.u
         zeros = {name: xp.zeros_like(part) for name, part in u.items() if name not in du}
         seeds = zip(*map(xp.unstack, du.values()), strict=True)
-        tangents = (self.as_given(zeros | dict(zip(du, seed, strict=True))) for seed in seeds)
+        tangents = (
+            nest(self.binding.skeleton, zeros | dict(zip(du, seed, strict=True))) for seed in seeds
+        )
         return xp.stack([self._like_x("mixed", x, tangent) for tangent in tangents])
 
     def mixed_transpose(self, x: Array, v: Array) -> Arrays:
-        rows = [self._like_u("mixed_transpose", x, each) for each in self.space.xp.unstack(v)]
+        rows = [
+            self._like_u("mixed_transpose", x, self.binding.like_x(each))
+            for each in self.space.xp.unstack(v)
+        ]
         return {name: self.space.xp.stack([row[name] for row in rows]) for name in rows[0]}
 
     def grad_u(self, x: Array) -> Arrays:
@@ -116,7 +142,9 @@ class _Objective(OwnObjective):
             name: u[name] + 1e-2 * (space.xp.abs(u[name]) + 1) * space.noise(u[name].shape) ** 2
             for name in self.binding.wanted
         }
-        there = self._functions["value"](x, self.as_given(u | nudged))
+        there = self._functions["value"](
+            self.binding.like_x(x), nest(self.binding.skeleton, u | nudged)
+        )
         if float(self._checked("value", there, ())) != float(self.value(x)):
             raise InputError(
                 "The outer loss depends on u directly, so its from_derivatives needs grad_u."

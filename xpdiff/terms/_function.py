@@ -7,9 +7,11 @@ import numpy as np
 
 from xpdiff._core.arrays import Array, Arrays, Map
 from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.trees import nest
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.own import OwnObjective, OwnTerm
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.term import Term
 from xpdiff.terms._engines import engine_for
 
 
@@ -46,7 +48,8 @@ class _Objective(OwnObjective):
 
     def _f(self, x: Array, wanted: Arrays) -> Array:
         value = self._user(
-            x, self.as_given(self.binding.u | {name: wanted[name] for name in wanted})
+            self.binding.like_x(x),
+            nest(self.binding.skeleton, self.binding.u | {name: wanted[name] for name in wanted}),
         )
         if getattr(value, "shape", None) != ():
             shape = getattr(value, "shape", type(value).__name__)

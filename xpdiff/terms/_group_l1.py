@@ -10,11 +10,13 @@ from xpdiff._core.errors import InputError
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Jacobian, Opaque
+from xpdiff._problem.binding import Binding
+from xpdiff._problem.coefficient import GroupMap
 from xpdiff._problem.equation import Linearisation, Objective
-from xpdiff._problem.param import Argument, GroupMap, Groups, take_weight
+from xpdiff._problem.param import Argument, Groups, take_weight
 from xpdiff._problem.proximal import Proximal, Shrinkage
 from xpdiff._problem.sum import Sum
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.term import Term
 from xpdiff.terms._nonsmooth import Spread, Weights, safe_ratio
 from xpdiff.terms._separable import NO_JOINT_MAP
 
@@ -38,7 +40,7 @@ class GroupL1(Term):
         space, shape = binding.space, binding.penalised.rows
         if self._groups is None and len(shape) < 2:
             raise InputError(f"GroupL1 needs groups, since x of shape {shape} has no rows.")
-        if math.prod(binding.array(self._weight).shape[1:]) != 1:
+        if math.prod(binding.shape_of(self._weight)[1:]) != 1:
             raise InputError("GroupL1's weight must be one number, or one a group.")
         groups = self._groups or Groups(np.arange(shape[0]))
         weight = binding.weight(self._weight, shape, GroupMap(space, groups, shape))
@@ -156,7 +158,7 @@ class _GroupNormPoint(Linearisation):
         return hessian
 
     def value(self) -> Array:
-        return self.equation.space.inner(self.residual, self.x)
+        return self.equation.domain.total(self.residual * self.x)
 
     def mixed(self, du: Arrays) -> Array:
         return self._weights.tangent(du) * self._direction

@@ -4,13 +4,15 @@ from typing import Any, ClassVar
 
 from xpdiff._core.arrays import Shape
 from xpdiff._core.errors import InputError
-from xpdiff._core.inputs import take_matrix
-from xpdiff._linalg.matrix_free import bind_matrix
+from xpdiff._linalg.matrix import Matrix, PerTarget
 from xpdiff._linalg.operator import Operator
+from xpdiff._problem.binding import Binding
+from xpdiff._problem.coefficient import Coefficient
 from xpdiff._problem.composite import Composite, Phi
 from xpdiff._problem.equation import Objective
-from xpdiff._problem.param import Coefficient, take_argument, take_weight
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.param import take_argument, take_data, take_weight
+from xpdiff._problem.term import Term
+from xpdiff.terms._data import bind_data, matrix_shape
 
 
 class LinearLoss(Term, Phi):
@@ -20,8 +22,9 @@ class LinearLoss(Term, Phi):
     `target_derivatives(xp, z, y)`.
 
     Args:
-        A: The data, one row a sample: dense, sparse, a data frame, or an operator.
-        y: One target a sample; or a `Param`.
+        A: The data, one row a sample: dense, sparse, a data frame, or an operator; or a `Param`.
+        y: One target a sample; or a `Param`. With a column for each of several targets, x has one
+            too.
         weights: One weight a sample; or a `Param`.
         intercept: Append an intercept to x, which no penalty touches.
 
@@ -37,7 +40,7 @@ class LinearLoss(Term, Phi):
     }
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
-        self._matrix = take_matrix("A", A)
+        self._matrix = take_data("A", A)
         self._take_targets(y)
         self._weights = None if weights is None else take_weight("weights", weights)
         self._intercept = bool(intercept)
@@ -45,21 +48,34 @@ class LinearLoss(Term, Phi):
     def _take_targets(self, y: Any) -> None:
         self._target = take_argument("y", y)
 
-    def _bind_targets(self, binding: Binding) -> Coefficient:
-        return binding.target(self._target, self._matrix.shape[:1])
+    def _bind_targets(self, binding: Binding, rows: Shape) -> Coefficient:
+        return binding.target(self._target, rows)
+
+    def _bind_phi(self, binding: Binding, rows: Shape) -> tuple[Phi, Coefficient | None]:
+        """φ, and its width if that is an argument."""
+        return self, None
+
+    def _columns(self, binding: Binding) -> Shape:
+        """The shape of x after its first axis."""
+        shape = binding.shape_of(self._target)
+        return shape[1:] if len(shape) == 2 and shape[1] > 1 else ()
 
     def _shape(self, binding: Binding) -> Shape:
-        return (self._matrix.shape[1] + binding.intercept,)
+        features = matrix_shape(binding, self._matrix)[1]
+        return (features + binding.intercept, *self._columns(binding))
 
-    def _operator(self, binding: Binding) -> Operator:
-        return bind_matrix(binding.space, self._matrix, binding.intercept)
+    def _operator(self, matrix: Matrix, shape: Shape) -> Operator:
+        return PerTarget(matrix, shape[1]) if shape[1:] else matrix
 
     def _bind(self, binding: Binding) -> Objective:
         if (needed := self._shape(binding)) != binding.shape:
             raise InputError(
-                f"{type(self).__name__}'s A has shape {self._matrix.shape}, so x must have shape "
-                f"{needed}, but it has {binding.shape}."
+                f"{type(self).__name__}'s A has shape {binding.shape_of(self._matrix)}, so x must "
+                f"have shape {needed}, but it has {binding.shape}."
             )
-        K, target = self._operator(binding), self._bind_targets(binding)
-        weights = binding.weight(self._weights, K.rows) if self._weights else None
-        return Composite(K, self, weights, target)
+        K, entries = bind_data(
+            binding, self._matrix, binding.intercept, lambda A: self._operator(A, needed)
+        )
+        target, (phi, width) = self._bind_targets(binding, K.rows), self._bind_phi(binding, K.rows)
+        weights = binding.optional_weight(self._weights, K.rows)
+        return Composite(K, phi, weights, target, width, entries)

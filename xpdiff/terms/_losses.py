@@ -1,21 +1,23 @@
 """The scalar function of each linear-model loss."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from xpdiff._core.arrays import Array
+from xpdiff._core.arrays import Array, Shape
 from xpdiff._core.errors import InputError
-from xpdiff._core.inputs import take_number
-from xpdiff._problem.composite import Square
-from xpdiff._problem.param import Coefficient
-from xpdiff._problem.term import Binding
+from xpdiff._core.inputs import Input
+from xpdiff._problem.binding import Binding
+from xpdiff._problem.coefficient import Coefficient
+from xpdiff._problem.composite import Phi, Square
+from xpdiff._problem.param import Param, take_width
 from xpdiff.terms._labels import BinaryClassifier
 from xpdiff.terms._linear import LinearLoss
 
 
-def _number(xp: Any, value: float, like: Array) -> Array:
+def _number(xp: Any, value: Any, like: Array) -> Array:
     """Torch's `minimum` and `maximum` take no Python numbers."""
-    return xp.asarray(value, dtype=like.dtype, device=like.device)
+    return xp.asarray(value, dtype=like.dtype, device=getattr(like, "device", None))
 
 
 class Logistic(BinaryClassifier):
@@ -63,7 +65,7 @@ class LeastSquares(LinearLoss, Square):
 class Huber(LinearLoss):
     """Σᵢ wᵢ h(⟨aᵢ, x⟩ − yᵢ), where h(r) is r²/2 up to |r| = delta, and linear beyond.
 
-    The other arguments are those of `LinearLoss`.
+    `delta` may be a `Param`. The other arguments are those of `LinearLoss`.
     """
 
     curvature_range = (0.0, 1.0)
@@ -71,10 +73,17 @@ class Huber(LinearLoss):
     _described: ClassVar = {"delta": "_delta"}
 
     def __init__(
-        self, A: Any, y: Any, weights: Any = None, *, delta: float = 1.0, intercept: bool = False
+        self, A: Any, y: Any, weights: Any = None, *, delta: Any = 1.0, intercept: bool = False
     ) -> None:
         super().__init__(A, y, weights, intercept=intercept)
-        self._delta = take_number("delta", delta)
+        self._delta = take_width("delta", delta)
+
+    def _bind_phi(self, binding: Binding, rows: Shape) -> tuple[Phi, Coefficient | None]:
+        if not isinstance(self._delta, Param | Input):
+            return self, None
+        delta, phi = binding.positive(self._delta, rows, "delta"), copy.copy(self)
+        phi._delta = delta.value
+        return phi, delta
 
     def loss(self, xp: Any, z: Array, y: Array) -> Array:
         slope, _ = self.derivatives(xp, z, y)
@@ -88,6 +97,10 @@ class Huber(LinearLoss):
     def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
         slope, curvature = self.derivatives(xp, z, y)
         return -slope, -curvature()
+
+    def _width_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        excess = z - y - self.derivatives(xp, z, y)[0]
+        return xp.abs(excess), xp.astype(excess > 0, z.dtype) - xp.astype(excess < 0, z.dtype)
 
 
 class Poisson(LinearLoss):
@@ -106,8 +119,9 @@ class Poisson(LinearLoss):
     def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
         return -z, -xp.ones_like(z)
 
-    def _bind_targets(self, binding: Binding) -> Coefficient:
-        counts = super()._bind_targets(binding)
-        if (least := float(binding.space.xp.min(counts.value))) < 0:
+    def _bind_targets(self, binding: Binding, rows: Shape) -> Coefficient:
+        counts = super()._bind_targets(binding, rows)
+        if binding.refuses(counts.value < 0, binding.is_batched(self._target)):
+            least = float(binding.space.xp.min(counts.value))
             raise InputError(f"Poisson's y must not be negative, but it holds {least:g}.")
         return counts

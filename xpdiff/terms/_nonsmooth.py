@@ -8,9 +8,9 @@ from operator import or_
 from typing import Any
 
 from xpdiff._core.arrays import Array, Arrays, Shape, Space, add_by_name
+from xpdiff._problem.binding import Binding
+from xpdiff._problem.coefficient import Varying
 from xpdiff._problem.composite import Phi
-from xpdiff._problem.param import Coefficient
-from xpdiff._problem.term import Binding
 
 
 @dataclass(frozen=True)
@@ -18,13 +18,13 @@ class Spread:
     """A multiple of a coefficient over all of x, with `fill` for the intercept."""
 
     binding: Binding
-    coefficient: Coefficient
+    coefficient: Varying
     fill: float = 0.0
     factor: float = 1.0
 
     @property
     def varies(self) -> bool:
-        return self.coefficient.name is not None
+        return self.coefficient.varies
 
     def value(self) -> Array:
         return self._whole(self.coefficient.value[None, ...], self.fill)[0, ...]

@@ -4,10 +4,12 @@ from typing import Any, ClassVar
 
 from xpdiff._core.arrays import Shape
 from xpdiff._linalg.operator import Selection
+from xpdiff._problem.binding import Binding
+from xpdiff._problem.coefficient import GroupMap
 from xpdiff._problem.composite import Composite, Square
 from xpdiff._problem.equation import Objective
-from xpdiff._problem.param import Argument, GroupMap, Groups, take_argument, take_weight
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.param import Argument, Groups, take_argument, take_weight
+from xpdiff._problem.term import Term
 
 
 class Ridge(Term):
@@ -18,6 +20,7 @@ class Ridge(Term):
         groups: A label for each feature. `weight[g]` then belongs to the g-th smallest label.
     """
 
+    _is_entrywise = True
     _described: ClassVar = {"weight": "_weight", "groups": "_groups"}
 
     def __init__(self, weight: Any, *, groups: Any = None) -> None:
@@ -37,14 +40,16 @@ class Distance(Term):
         target: One number or an array of x's shape; or a `Param`.
     """
 
+    _is_entrywise = True
     _described: ClassVar = {"target": "_target"}
 
     def __init__(self, target: Any) -> None:
         self._target = take_argument("target", target)
 
     def _shape(self, binding: Binding) -> Shape:
-        return tuple(binding.array(self._target).shape)
+        return binding.shape_of(self._target)
 
     def _bind(self, binding: Binding) -> Objective:
         K = Selection(binding.space, binding.shape)
-        return Composite(K, Square(), target=binding.target(self._target, K.rows))
+        weight = binding.optional_weight(None, K.rows)
+        return Composite(K, Square(), weight, binding.target(self._target, K.rows))

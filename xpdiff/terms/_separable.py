@@ -8,12 +8,13 @@ from xpdiff._core.errors import InputError
 from xpdiff._core.inputs import take_array
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.operator import Selection
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.param import Argument, Param, take_weight
 from xpdiff._problem.proximal import Proximal, Shrinkage
 from xpdiff._problem.sum import Sum
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.term import Term
 from xpdiff.terms._nonsmooth import Slope, Spread, Weights
 
 NO_JOINT_MAP = (
@@ -29,7 +30,7 @@ class L1(Term):
         weight: One number, one a feature or one an entry of x; or a `Param`.
     """
 
-    _allows_infinite = True
+    _allows_infinite = _is_entrywise = True
     _described: ClassVar = {"weight": "_weight"}
 
     def __init__(self, weight: Any) -> None:
@@ -49,7 +50,7 @@ class Box(Term):
         upper: The same; None is inf.
     """
 
-    _allows_infinite = True
+    _allows_infinite = _is_entrywise = True
     _described: ClassVar = {"lower": "_lower", "upper": "_upper"}
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
@@ -73,10 +74,15 @@ class _Bounds:
         self.lower, self.upper = lower, upper
         self.low, self.high = low, high = lower.value(), upper.value()
         xp = lower.binding.space.xp
-        if bool(xp.any((low > high) | (low == math.inf) | (high == -math.inf))):
+        if self.refuses((low > high) | (low == math.inf) | (high == -math.inf)):
             raise InputError("Box admits no x: its lower bound exceeds its upper one somewhere.")
         is_zero = ((low == 0) | xp.isinf(low)) & ((high == 0) | xp.isinf(high))
-        self.are_zero = not (lower.varies or upper.varies) and bool(xp.all(is_zero))
+        may_move = lower.varies or upper.varies or lower.binding.space.is_lockstep
+        self.are_zero = not may_move and bool(xp.all(is_zero))
+
+    def refuses(self, is_bad: Array) -> bool:
+        binding = self.lower.binding
+        return binding.refuses(is_bad, is_own=is_bad.ndim > len(binding.shape))
 
 
 class _Separable(Proximal):
@@ -100,7 +106,7 @@ class _Separable(Proximal):
         if self.bounds and other.bounds:
             raise InputError("A problem takes one Box. Give it the tighter bound on each side.")
         weights, bounds = self.weights.plus(other.weights), self.bounds or other.bounds
-        if bounds and bool(self.xp.any(weights.pinned & ((bounds.low > 0) | (bounds.high < 0)))):
+        if bounds and bounds.refuses(weights.pinned & ((bounds.low > 0) | (bounds.high < 0))):
             raise InputError("An infinite weight holds a coordinate at 0, which Box excludes.")
         return _Separable(weights, bounds)
 

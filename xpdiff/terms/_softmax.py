@@ -9,13 +9,13 @@ import numpy as np
 from xpdiff._core.arrays import Array, Shape, Space
 from xpdiff._core.errors import InputError
 from xpdiff._linalg.curvature import Covariance, Curvature
-from xpdiff._linalg.matrix import PerClass
+from xpdiff._linalg.matrix import Matrix, PerClass
 from xpdiff._linalg.operator import Operator
+from xpdiff._problem.binding import Binding
+from xpdiff._problem.coefficient import Coefficient
 from xpdiff._problem.composite import Composite, Square
 from xpdiff._problem.equation import Objective
-from xpdiff._problem.param import Coefficient
 from xpdiff._problem.sum import Sum
-from xpdiff._problem.term import Binding
 from xpdiff.terms._labels import Classifier
 
 
@@ -42,42 +42,43 @@ class Softmax(Classifier):
         self._more_classes = tuple(np.atleast_1d(classes).tolist())
 
     def loss(self, xp: Any, z: Array, y: Array) -> Array:
-        shifted = z - xp.max(z, axis=0)
-        return xp.log(xp.sum(xp.exp(shifted), axis=0)) - xp.sum(y * shifted, axis=0)
+        shifted = z - xp.max(z, axis=-2, keepdims=True)
+        return xp.log(xp.sum(xp.exp(shifted), axis=-2)) - xp.sum(y * shifted, axis=-2)
 
     def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
         """The slope, and the probabilities p, from which the curvature is diag(p) − p pᵀ."""
-        odds = xp.exp(z - xp.max(z, axis=0))
-        p = odds / xp.sum(odds, axis=0)
+        odds = xp.exp(z - xp.max(z, axis=-2, keepdims=True))
+        p = odds / xp.sum(odds, axis=-2, keepdims=True)
         # The true class gets minus the others' sum, because p − 1 is round-off when p is near 1.
         others = p - y * p
-        return others - y * xp.sum(others, axis=0), lambda: p
+        return others - y * xp.sum(others, axis=-2, keepdims=True), lambda: p
 
     def _labels(self) -> tuple[Any, ...]:
         return self._distinct + self._more_classes
 
     def _classes(self, binding: Binding) -> tuple[Any, ...]:
         classes = binding.classes or tuple(sorted(set(self._labels())))
+        if len(classes) < 2 and not self._distinct:
+            raise InputError("Softmax cannot read labels that are traced or mapped. Pass classes=.")
         if len(classes) < 2:
             raise InputError(f"Softmax needs two classes or more, but y has only {classes[0]!r}.")
         return classes
 
-    def _bind_targets(self, binding: Binding) -> Coefficient:
-        classes = self._classes(binding)
-        space, rows = binding.space, np.arange(len(classes))[:, None]
-        one_hot = space.xp.astype(
-            space.indices(rows) == self._class_indices(space, classes), space.dtype
-        )
-        return Coefficient(space, "y", one_hot, tuple(one_hot.shape), None)
+    def _bind_targets(self, binding: Binding, rows: Shape) -> Coefficient:
+        classes, space = self._classes(binding), binding.space
+        indices = self._class_indices(binding, classes, rows)[..., None, :]
+        one_hot = space.asarray(space.indices(np.arange(len(classes))[:, None]) == indices)
+        shape = (len(classes), *rows)
+        return Coefficient(space, "y", one_hot, shape, shape)
 
-    def _shape(self, binding: Binding) -> Shape:
-        return (*super()._shape(binding), len(self._classes(binding)))
+    def _columns(self, binding: Binding) -> Shape:
+        return (len(self._classes(binding)),)
 
     def _describe_curvature(self, weights: Array, second: Array) -> Curvature:
-        return Covariance(weights * second, second)
+        return Covariance((weights[..., None, :] if weights.ndim else weights) * second, second)
 
-    def _operator(self, binding: Binding) -> Operator:
-        return PerClass(super()._operator(binding), binding.shape[1])
+    def _operator(self, matrix: Matrix, shape: Shape) -> Operator:
+        return PerClass(matrix, shape[1])
 
     def _bind(self, binding: Binding) -> Objective:
         loss, space = super()._bind(binding), binding.space
@@ -86,9 +87,13 @@ class Softmax(Classifier):
         assert isinstance(loss, Composite)
         # A penalty on the intercepts' sum is zero at the solution, and makes that unique.
         # Its strength is about the curvature of one intercept at the start.
-        strength = float(space.xp.sum(loss.weigh(space.ones(loss.K.rows)))) / binding.shape[1]
-        centring = Composite(_InterceptSum(space, binding.shape), Square())
-        return Sum(binding.domain, [(1.0, loss), (strength, centring)])
+        strength = space.xp.sum(loss.weigh(space.ones(loss.K.rows)), axis=-1, keepdims=True)
+        K, classes = _InterceptSum(space, binding.shape), binding.shape[1]
+        if space.is_lockstep:
+            weight = Coefficient(space, "strength", strength / classes, (1,), (1,))
+            return Sum(binding.domain, [(1.0, loss), (1.0, Composite(K, Square(), weight))])
+        centring = Composite(K, Square())
+        return Sum(binding.domain, [(1.0, loss), (float(strength[0]) / classes, centring)])
 
 
 class _InterceptSum(Operator):
@@ -108,7 +113,7 @@ class _InterceptSum(Operator):
         return r[..., None] * self._row
 
     def diagonal(self, W: Curvature) -> Array:
-        return W.weights * self._row**2
+        return W.weights[..., None] * self._row**2
 
     def spectrum(self, weights: Array) -> tuple[float, float]:
         return 0.0, float(weights[0])

@@ -1,17 +1,18 @@
 """Smoothed total variation, for signals, images and volumes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError
-from xpdiff._core.inputs import take_number
 from xpdiff._linalg.curvature import Across, Curvature
 from xpdiff._linalg.differences import Differences
+from xpdiff._problem.binding import Binding
 from xpdiff._problem.composite import Composite, Phi
 from xpdiff._problem.equation import Objective
-from xpdiff._problem.param import Argument, take_weight
-from xpdiff._problem.term import Binding, Term
+from xpdiff._problem.param import Argument, take_weight, take_width
+from xpdiff._problem.term import Term
 
 
 class SmoothTV(Term):
@@ -21,39 +22,56 @@ class SmoothTV(Term):
 
     Args:
         weight: One number, or one a pixel; or a `Param`.
-        eps: The size of difference below which the penalty turns quadratic.
+        eps: The size of difference below which the penalty turns quadratic; or a `Param`.
     """
 
     _described: ClassVar = {"weight": "_weight", "eps": "_eps"}
 
-    def __init__(self, weight: Any, eps: float) -> None:
+    def __init__(self, weight: Any, eps: Any) -> None:
         self._weight: Argument = take_weight("weight", weight)
-        self._eps = take_number("eps", eps)
+        self._eps = take_width("eps", eps)
 
     def _bind(self, binding: Binding) -> Objective:
         if not binding.shape:
             raise InputError("SmoothTV needs an x with at least one axis, but x is a scalar.")
         D = Differences(binding.space, binding.penalised.rows)
         K = D @ binding.penalised if binding.intercept else D
-        return Composite(K, _Length(self._eps, D.kernels), binding.weight(self._weight, K.rows))
+        weight, axis = binding.weight(self._weight, K.rows), -1 - len(K.rows)
+        if isinstance(self._eps, float):
+            return Composite(K, _Length(self._eps, axis, D.kernels), weight)
+        eps = binding.positive(self._eps, K.rows, "eps")
+        is_number = not (binding.space.is_lockstep or binding.shape_of(self._eps))
+        width = float(binding.space.xp.max(eps.value)) if is_number else eps.value
+        return Composite(
+            K, _Length(width, axis, D.kernels if is_number else None), weight, width=eps
+        )
 
 
 class _Length(Phi):
-    """√(|z|² + eps²), over the channels of each row."""
+    """√(|z|² + eps²), over the channels of each row, which lie along `axis`."""
 
-    def __init__(self, eps: float, kernels: Any) -> None:
-        self._eps, self._kernels, self.curvature_range = eps, kernels, (0.0, 1 / eps)
+    def __init__(self, eps: Array | float, axis: int, kernels: Any) -> None:
+        self._eps, self._axis, self._kernels = eps, axis, kernels
+        self.curvature_range = (0.0, 1 / eps if isinstance(eps, float) else math.inf)
 
     def loss(self, xp: Any, z: Array, y: Array) -> Array:
-        return xp.sqrt(xp.sum(z * z, axis=0) + self._eps**2)
+        return xp.sqrt(xp.sum(z * z, axis=self._axis) + self._eps**2)
+
+    def _polar(self, xp: Any, z: Array) -> tuple[Array, Array]:
+        if self._kernels:
+            return tuple(self._kernels.polar(z, self._eps))
+        length = self.loss(xp, z, None)
+        return length, z / xp.expand_dims(length, axis=self._axis)
 
     def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
-        if self._kernels:
-            length, normal = self._kernels.polar(z, self._eps)
-        else:
-            normal = z / (length := self.loss(xp, z, y))
+        length, normal = self._polar(xp, z)
         return normal, lambda: (length, normal)
+
+    def _width_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        length, normal = self._polar(xp, z)
+        first = self._eps / length
+        return first, -xp.expand_dims(first / length, axis=self._axis) * normal
 
     def _describe_curvature(self, weights: Array, second: Array) -> Curvature:
         length, normal = second
-        return Across(weights, length, normal, normal, self._kernels)
+        return Across(weights, length, normal, normal, self._kernels, self._axis)

@@ -11,6 +11,9 @@ from xpdiff._core.arrays import Space
 from xpdiff._core.errors import InputError
 from xpdiff._core.optional import require
 
+# Numba takes half a second to load, which fewer problems would not repay.
+_MOST_STACKED_SIZE, _LEAST_STACKED_PROBLEMS = 32, 256
+
 
 def load(family: str, space: Space, is_large: bool) -> Any:
     """A module of kernels, or None. The choice depends on the problem alone, not on past calls."""
@@ -22,6 +25,13 @@ def load(family: str, space: Space, is_large: bool) -> Any:
     if choice == "always":
         require("numba", "fast", "XPDIFF_KERNELS=always")
     return _installed(family)
+
+
+def for_stacks(space: Space, size: int) -> Any:
+    """The kernels for a batch of matrices so small that a call to BLAS costs more than its work."""
+    if not (space.batch and size <= _MOST_STACKED_SIZE):
+        return None
+    return load("stacks", space, space.batch[0] >= _LEAST_STACKED_PROBLEMS)
 
 
 @functools.cache

@@ -1,0 +1,164 @@
+"""What each public function asks of a bound problem, and how it lays the answer out."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from xpdiff._api.bound import Bound
+from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._core.trees import Packing, nest
+from xpdiff._problem.equation import Linearisation
+from xpdiff._problem.questions import Forward, Question, Reverse
+
+
+@dataclass(frozen=True)
+class Ask:
+    """x alone; the subclasses ask for derivatives. Any part of a batch can be asked the same."""
+
+    # None if no derivative is asked for.
+    direction: str | None = None
+    # Whether a batch's derivative in a shared parameter is summed over the problems.
+    sums = False
+
+    def questions(self, bound: Bound) -> Iterable[Question | None]:
+        return [None]
+
+    def present(self, bound: Bound, value: Arrays) -> Any:
+        """Lay out the answers to all questions, joined along the seeds."""
+        return None
+
+    def seeds(self, bound: Bound) -> int:
+        return 1
+
+
+@dataclass(frozen=True)
+class Tangent(Ask):
+    direction: str = "forward"
+
+    def questions(self, bound: Bound) -> Iterable[Question]:
+        return [Forward(bound.tangent())]
+
+    def present(self, bound: Bound, value: Arrays) -> Any:
+        return bound.like_x(bound.space.asarray(value["x"][0, ...]))
+
+
+@dataclass(frozen=True)
+class Cotangent(Ask):
+    """r is the request's seed, unless a `function` gives it from x."""
+
+    direction: str = "reverse"
+    function: Callable[[Any], Any] | None = None
+    sums = True
+
+    def questions(self, bound: Bound) -> Iterable[Question]:
+        if not (function := self.function):
+            return [fixed_cotangents(bound, bound.cotangent())]
+        zeros = bound.zeros_like_u(1)
+
+        def cotangent(x: Array) -> Array:
+            request = bound.request.with_cotangent("r(x)", function(bound.like_x(x)))
+            assert request.space
+            return bound.space.xp.asarray(bound.cotangent(request), copy=True)
+
+        return [Reverse(cotangent, lambda x: zeros)]
+
+    def present(self, bound: Bound, value: Arrays) -> Any:
+        return bound.like_u({name: part[0, ...] for name, part in value.items()})
+
+
+class Hypergradient(Cotangent):
+    def questions(self, bound: Bound) -> Iterable[Question]:
+        return [OuterLoss(bound).question]
+
+
+class OuterLoss:
+    """An outer loss, linearised once at each x that it is asked about."""
+
+    def __init__(self, bound: Bound) -> None:
+        assert bound.outer is not None
+        self._objective, self._zeros = bound.outer, bound.zeros_like_u(1)
+        self._latest: Linearisation | None = None
+
+    @property
+    def question(self) -> Reverse:
+        return Reverse(self._cotangent, self._offset, loss=self.value)
+
+    def value(self, x: Array) -> Array:
+        return self._at(x).value()
+
+    def _at(self, x: Array) -> Linearisation:
+        if self._latest is None or self._latest.x is not x:
+            self._latest = self._objective.at(x)
+        return self._latest
+
+    def _cotangent(self, x: Array) -> Array:
+        return self._at(x).residual[None, ...]
+
+    def _offset(self, x: Array) -> Arrays:
+        return add_by_name(self._zeros, self._at(x).grad_u() if self._objective.varies else {})
+
+
+@dataclass(frozen=True)
+class Jacobian(Ask):
+    """Rows of the identity as seeds, in chunks that fit in memory, or in one if `is_whole`."""
+
+    direction: str = "forward"
+    is_whole: bool = False
+
+    @staticmethod
+    def prefers_forward(bound: Bound) -> bool:
+        missing = frozenset[str]().union(*(leaf._missing for leaf in bound.problem._leaves()))
+        if ("mixed" in missing) != ("mixed_transpose" in missing):
+            return "mixed_transpose" in missing
+        return Jacobian("forward").seeds(bound) <= Jacobian("reverse").seeds(bound)
+
+    def seeds(self, bound: Bound) -> int:
+        if self.direction == "reverse":
+            return math.prod(bound.binding.shape)
+        return sum(map(math.prod, bound.wanted_shapes.values()))
+
+    def questions(self, bound: Bound) -> Iterator[Question]:
+        space, xp, count = bound.space, bound.space.xp, self.seeds(bound)
+        for chunk in [range(count)] if self.is_whole else bound.chunks(count):
+            lead = (len(chunk), *space.batch)
+            rows = xp.reshape(space.eye(count, chunk), (len(chunk), *[1] * len(space.batch), count))
+            rows = xp.broadcast_to(rows, (*lead, count)) if space.batch else rows
+            if self.direction == "reverse":
+                yield fixed_cotangents(bound, xp.reshape(rows, lead + bound.binding.shape))
+            else:
+                yield Forward(_by_parameter(bound, rows))
+
+    def present(self, bound: Bound, value: Arrays) -> Any:
+        xp, batch, packing = bound.space.xp, bound.space.batch, bound.binding.packing
+        if self.direction == "forward":
+            columns = xp.reshape(value["x"], (value["x"].shape[0], *batch, -1))
+            parts = _by_parameter(bound, xp.moveaxis(columns, 0, -1))
+        else:
+            parts = {name: xp.moveaxis(rows, 0, len(batch)) for name, rows in value.items()}
+        if packing:
+            split = {name: packing.split(xp, part, len(batch)) for name, part in parts.items()}
+            by_x = {key: bound.like_u({n: split[n][key] for n in split}) for key in packing.shapes}
+            return nest(packing.skeleton, by_x)
+        lead, shapes = batch + bound.binding.shape, bound.wanted_shapes
+        return bound.like_u({name: xp.reshape(parts[name], lead + shapes[name]) for name in shapes})
+
+
+def _by_parameter(bound: Bound, flat: Array) -> Arrays:
+    """Split a last axis over all wanted entries of u."""
+    return Packing(None, bound.wanted_shapes).split(bound.space.xp, flat)
+
+
+def fixed_cotangents(bound: Bound, seeds: Array) -> Reverse:
+    """The question for cotangents that do not depend on x."""
+    zeros = bound.zeros_like_u(seeds.shape[0])
+    return Reverse(lambda x: seeds, lambda x: zeros, seeds.shape[0])
+
+
+def blank(bound: Bound, question: Question | None) -> Arrays:
+    """Zeros in the shapes of a question's answer."""
+    if isinstance(question, Reverse):
+        return bound.zeros_like_u(question.seeds)
+    if isinstance(question, Forward):
+        return {"x": bound.space.zeros((question.seeds, *bound.x0.shape))}
+    return {}

@@ -1,0 +1,50 @@
+"""Notices that a problem's data or functions have changed between two uses."""
+
+import numpy as np
+
+from xpdiff._api.bound import Bound
+from xpdiff._api.identity import probe
+from xpdiff._api.request import Request
+from xpdiff._core.arrays import Array, Space, namespace, to_host
+from xpdiff._core.errors import InputError
+from xpdiff._core.inputs import is_operator
+
+_SAMPLES = 1021
+
+
+class Fingerprint:
+    """Of data that is too large to copy, and of what the user's own code computes."""
+
+    def __init__(self, request: Request, *, of_data: bool = True) -> None:
+        self._of_data = of_data
+        self._data, self._probes = self._take(request)
+
+    def _take(self, request: Request) -> tuple[list[Array], Array]:
+        stored = [each.entries for each in request.data if not is_operator(each.array)]
+        with request.space.active():
+            data = [_summary(array) for array in stored if self._of_data]
+        probes: list[float] = []
+        if any(leaf._runs_users_code for leaf in request.leaves()):
+            bound = Bound(request.part(0) if request.batch else request)
+            probes = probe(bound) + (probe(bound, request.outer) if request.outer else [])
+        return data, np.reshape(probes, (-1, 2)).T
+
+    def check(self, request: Request, consequence: str) -> None:
+        data, (probes, _) = self._take(request)
+        before, allowed = self._probes
+        pairs = zip(data, self._data, strict=True)
+        is_same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+        is_close = np.isclose(probes, before, 0, np.nan_to_num(allowed, posinf=0), equal_nan=True)
+        if not (is_same and is_close.all()):
+            raise InputError(
+                f"The problem's data or functions have changed since the call, {consequence}"
+            )
+
+
+def _summary(array: Array) -> Array:
+    """Some entries, which show a refill or a shuffle, and the sums that show any one change."""
+    xp, space = namespace(array), Space.of(array)
+    flat = space.flat(array)
+    sample = to_host(flat[:: flat.shape[0] // _SAMPLES + 1]).astype(float)
+    is_number = not xp.isdtype(array.dtype, "bool")
+    return np.append(sample, to_host(xp.sum(flat) if is_number else xp.count_nonzero(flat)))

@@ -1,0 +1,126 @@
+"""A call's mode and run options: checked, and turned into the solver that will run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict, cast
+
+from xpdiff._api.results import Iterate
+from xpdiff._core.arrays import Space
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.inputs import check_count, take_number
+from xpdiff._iteration.first_order import FirstOrder
+from xpdiff._iteration.solver import Solver
+from xpdiff._sweeps.job import Exact, Inexact, check_solver
+from xpdiff.solvers import CG, Direct, Nesterov, NewtonCG
+from xpdiff.tapes import HDF5
+
+
+class RunOptions(TypedDict, total=False):
+    x0: Any
+    solver: Solver | None
+    steps: int | None
+    rtol: float | None
+    max_steps: int | None
+    callback: Callable[[Iterate], object] | None
+    progress: bool
+
+
+@dataclass(frozen=True)
+class Options:
+    """`run` has no x0.
+
+    Attributes:
+        polishes: Whether x should be as good as it cheaply can be, as for a layer's output.
+        is_warm: Whether x0 is such an x.
+    """
+
+    mode: Exact | Inexact
+    run: RunOptions
+    polishes: bool = False
+    is_warm: bool = False
+
+    @staticmethod
+    def take(mode: Exact | Inexact | None, run: RunOptions) -> "Options":
+        mode = Inexact() if mode is None else mode
+        _check(mode, run)
+        return Options(mode, cast(RunOptions, {k: v for k, v in run.items() if k != "x0"}))
+
+    def rtol(self, space: Space) -> float:
+        rtol = self.run.get("rtol")
+        return math.sqrt(space.eps) if rtol is None else take_number("rtol", rtol, high=1.0)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether a number of steps is given, so that `error` waits until it is read."""
+        return self.run.get("steps") is not None or getattr(self.mode, "steps", None) is not None
+
+    @property
+    def is_watched(self) -> bool:
+        return bool(self.run.get("callback") or self.run.get("progress"))
+
+    @property
+    def has_lasting_tape(self) -> bool:
+        return isinstance(self.mode, Exact) and isinstance(self.mode.tape, HDF5)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether a batch must run as one chunk."""
+        return self.is_watched or self.has_lasting_tape
+
+    def unwatched(self) -> "Options":
+        return replace(self, run=self.run | {"callback": None, "progress": False})
+
+    def solver(self, is_smooth: bool) -> Solver:
+        mode, solver = self.mode, self.run.get("solver")
+        if not is_smooth:
+            solver = solver or (Nesterov() if self._needs_a_rule() else NewtonCG())
+            self._check_proximal(solver)
+        elif not solver:
+            solver = Nesterov(preconditioner="auto") if isinstance(mode, Exact) else NewtonCG()
+        if isinstance(mode, Exact) and not isinstance(solver, FirstOrder):
+            raise InputError(
+                f"Exact cannot differentiate {type(solver).__name__}, whose steps are not linear "
+                "in the gradient. Use Inexact(), or GradientDescent, HeavyBall or Nesterov."
+            )
+        return solver
+
+    def _needs_a_rule(self) -> bool:
+        """Whether a non-smooth run asks for more than the active-set method can do."""
+        if isinstance(self.mode, Exact) or isinstance(self.mode.solver, FirstOrder):
+            return True
+        return bool(self.run.get("steps")) or self.mode.steps is not None
+
+    def _check_proximal(self, solver: Solver) -> None:
+        own = self.mode.solver if isinstance(self.mode, Inexact) else None
+        is_default = isinstance(solver, NewtonCG) and isinstance(own, NewtonCG | CG | Direct | None)
+        for each in filter(None, (solver, own)):
+            if not (isinstance(each, FirstOrder) or (is_default and not self._needs_a_rule())):
+                raise InputError(
+                    f"{type(each).__name__} cannot take these steps on a non-smooth problem. Leave "
+                    "the solvers out, or use GradientDescent, HeavyBall or Nesterov."
+                )
+            if getattr(each, "preconditioner", None) is not None:
+                raise InputError("A proximal step takes no preconditioner. Rescale the features.")
+
+
+def _check(mode: object, run: RunOptions) -> None:
+    if not isinstance(mode, Exact | Inexact):
+        raise InputTypeError(f"mode must be Exact() or Inexact(), not {mode!r}.")
+    known = list(RunOptions.__annotations__)
+    if unknown := [name for name in run if name not in known]:
+        raise InputTypeError(f"Unknown option {unknown[0]!r}. The run options are {known}.")
+    check_solver(run.get("solver"))
+    if (callback := run.get("callback")) is not None and not callable(callback):
+        raise InputTypeError(f"callback must be a function, not {callback!r}.")
+    if run.get("rtol") is not None:
+        take_number("rtol", run["rtol"], high=1.0)
+    if (max_steps := run.get("max_steps")) is not None:
+        check_count("max_steps", max_steps, 1)
+    if (steps := run.get("steps")) is not None:
+        check_count("steps", steps, 0)
+    if steps and (run.get("rtol") is not None or max_steps is not None):
+        raise InputError(
+            "steps runs exactly that many steps, so rtol and max_steps would have no effect. "
+            "To bound a run to rtol, pass max_steps in place of steps."
+        )

@@ -1,0 +1,50 @@
+"""Dense matrices for a run in lockstep: one for each problem, or one that they share."""
+
+from xpdiff._core.arrays import Array, Space
+from xpdiff._linalg import kernels
+from xpdiff._linalg.curvature import Curvature
+from xpdiff._linalg.matrix import Matrix
+
+
+class Stacked(Matrix):
+    """The leading axes of `array` broadcast against those of the vectors.
+
+    With `has_columns`, each matrix meets several vectors, along their last axis but one.
+    """
+
+    is_dense = True
+
+    def __init__(self, space: Space, array: Array, has_columns: bool = False) -> None:
+        super().__init__(space, *array.shape[-2:])
+        self.array, self._has_columns = array, has_columns
+
+    def for_columns(self) -> Matrix:
+        return Stacked(self.space, self.array, has_columns=True)
+
+    def apply(self, v: Array) -> Array:
+        return self._times(v, self.array.mT)
+
+    def transpose(self, r: Array) -> Array:
+        return self._times(r, self.array)
+
+    def diagonal(self, W: Curvature) -> Array:
+        return self._times(W.weights, self.array * self.array)
+
+    def _times(self, vectors: Array, matrix: Array) -> Array:
+        if matrix.ndim == 2:
+            # One product reads the matrix once, where `@` would read it for each problem.
+            rows = self.space.xp.reshape(vectors, (-1, matrix.shape[0])) @ matrix
+            return self.space.xp.reshape(rows, (*vectors.shape[:-1], matrix.shape[1]))
+        if self._has_columns:
+            return vectors @ matrix
+        return (vectors[..., None, :] @ matrix)[..., 0, :]
+
+    def entries(self) -> Array:
+        return self.array
+
+    def sampled_gram(self, weights: Array, stride: int) -> Array:
+        rows, weights = self.array[..., ::stride, :], weights[..., ::stride]
+        weights = weights if stride == 1 else stride * weights
+        if compiled := kernels.for_stacks(self.space, self.columns):
+            return compiled.gram(rows, weights)
+        return (rows.mT * weights[..., None, :]) @ rows

@@ -1,0 +1,1 @@
+"""The default method with no choice made on the host: for batches, and for traced arrays."""
