@@ -1,4 +1,4 @@
-"""The core's own promises: batches, equations that are no gradient, and what they cost."""
+"""The core's own promises: equations that are no gradient, flat minimisers, and what runs cost."""
 
 import ast
 from pathlib import Path
@@ -12,102 +12,18 @@ from numpy.testing import assert_allclose
 
 import xpdiff as xd
 from experiments import accuracy
-from tests.problems import MODES, RidgeLogistic, relative_error
+from tests.problems import MODES, relative_error
 from xpdiff import Param, solvers, terms
-from xpdiff._accuracy.common import Refinement
-from xpdiff._accuracy.task import Task
-from xpdiff._core.arrays import Space, to_host
+from xpdiff._core.arrays import Space
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Opaque
-from xpdiff._problem.equation import Equation, Linearisation, Objective
+from xpdiff._problem.equation import Equation, Linearisation
 from xpdiff._problem.questions import Forward, Reverse
 from xpdiff._sweeps.drive import drive
 from xpdiff._sweeps.job import Job
 
 U = Param("u")
-
-# A batch
-
-
-class ManyModels(Objective):
-    """Ridge logistic regression, with its own data and weights for each problem."""
-
-    varies, convexity, missing = True, 0.0, frozenset({"value"})
-
-    def __init__(self, signed, u):
-        super().__init__(Domain(Space.of(u), tuple(u.shape[1:]), tuple(u.shape[:1])))
-        self.signed, self.u = signed, u
-
-    def at(self, x):
-        return ManyPoints(self, x)
-
-
-class ManyPoints(Linearisation):
-    def __init__(self, f, x):
-        super().__init__(f, x)
-        self.A, self.u = f.signed, f.u
-        self.odds = f.space.xp.exp(self.A @ x[..., None])
-
-    @lazy
-    def residual(self):
-        return self.u * self.x - (self.A.mT @ (1 / (1 + self.odds)))[..., 0]
-
-    @lazy
-    def jacobian(self):
-        A, u, weights = self.A, self.u, 1 / (self.odds + 2 + 1 / self.odds)
-        return Opaque(
-            self.equation.domain, lambda v: u * v + (A.mT @ (weights * (A @ v[..., None])))[..., 0]
-        )
-
-    def mixed_transpose(self, v):
-        return {"u": v * self.x}
-
-
-def attempt(models, method, to=np.asarray, rtol=1e-6):
-    signed, u = (
-        to(np.stack(part))
-        for part in zip(*((f.b[:, None] * f.A, f.u) for f in models), strict=True)
-    )
-    f, ones = ManyModels(signed, u), 1 + 0 * u[None, ...]
-    with f.space.active():
-        task = Task(f, 0 * u, rtol, Reverse(lambda x: ones, lambda x: {}))
-        found, is_accepted = Refinement(task, method).attempt()
-    return to_host(found.guess.value["u"])[0], is_accepted
-
-
-def unlike_models(count):
-    models = [RidgeLogistic.random(seed, 40, 6) for seed in range(count)]
-    return [
-        RidgeLogistic(f.A * 10 ** (k / count * np.arange(6) / 3), f.b, f.u)
-        for k, f in enumerate(models)
-    ]
-
-
-@pytest.mark.parametrize("method", ["direct", "iterative"])
-def test_each_problem_of_a_batch_reaches_rtol_on_its_own(method, backend):
-    models, rtol = unlike_models(20), 1e-6 if backend.dtype == np.float64 else 1e-2
-    values, is_accepted = attempt(models, method, backend, rtol)
-    errors = [
-        relative_error(v, f.jacobian().sum(axis=0)) for v, f in zip(values, models, strict=True)
-    ]
-    assert max(np.array(errors)[is_accepted], default=0) < rtol
-    assert backend.dtype == np.float32 or is_accepted.sum() >= 10
-    assert max(errors) < 10 * rtol
-
-
-@pytest.mark.parametrize("method", ["direct", "iterative"])
-def test_a_lost_problem_is_flagged_and_spoils_no_other(method):
-    models = unlike_models(8)
-    alone, were_accepted = attempt(models, method)
-    models[2].A[:, 0], models[2].u = models[2].b, np.zeros(6)
-    models[5].A[0, 0] = np.nan
-    values, is_accepted = attempt(models, method)
-    others = [0, 1, 3, 4, 6, 7]
-    assert not is_accepted[[2, 5]].any()
-    assert is_accepted[others].sum() >= 4 <= were_accepted[others].sum()
-    assert max(map(relative_error, values[others], alone[others])) < 2e-6
-
 
 # An equation that is no gradient
 

@@ -126,7 +126,7 @@ class _Careful:
 
     def _close(self, guess: Guess, best: Guess, error: float, status: Status) -> Verdict:
         run, task = self.run, self.task
-        defect = Defect(int(run.defect or run.inverse.defect))
+        defect = run.defect or run.inverse.defect
         if defect or status != "converged" or error > task.rtol * size(self.space, best.value):
             self.newton.check_for_escape()
         may_be_flat = defect or run.inverse.condition > self.space.eps**policy.SINGULAR_POWER

@@ -1,7 +1,7 @@
 """The common path: Newton steps, the derivative, and one more round to judge both.
 
-The distance that one careful round moves a result estimates that result's error. All problems of a
-batch go together, each under its own mask. What cannot be accepted here is flagged, never raised.
+The distance that one careful round moves a result estimates that result's error. What cannot be
+accepted here is flagged, never raised.
 """
 
 import math
@@ -12,7 +12,6 @@ import numpy as np
 from xpdiff._accuracy.newton import Move, Newton
 from xpdiff._accuracy.task import Guess, Task
 from xpdiff._core import policy
-from xpdiff._linalg.domain import Each
 from xpdiff._linalg.inverse import Inverse, Method
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._problem.equation import Linearisation
@@ -27,17 +26,17 @@ class Round:
         magnitude: The size of the better value.
         noise: The round-off that the conditioning suggests for it.
         excess: The larger of x's error and the value's, as a multiple of what is allowed.
-        is_telling: Where x moved enough for `change` to show how much its last bits matter.
+        is_telling: Whether x moved enough for `change` to show how much its last bits matter.
     """
 
     guess: Guess
     better: Guess
     move: Move
-    change: Each
-    magnitude: Each
-    noise: Each
-    excess: Each
-    is_telling: Each
+    change: float
+    magnitude: float
+    noise: float
+    excess: float
+    is_telling: bool
 
 
 class Refinement:
@@ -53,38 +52,31 @@ class Refinement:
         if task.watch:
             task.watch.solve(0, task.x0)
 
-    def attempt(self) -> tuple[Round | None, Each]:
-        """The round that judged the batch, if any got so far, and where its guess is accepted."""
-        is_sound = self.approach(gives_up=True)
-        if not is_sound.any():
-            return None, is_sound
-        guess = self.first_guess(None)
-        if not (is_sound := is_sound & guess.is_finite).any():
-            return None, is_sound
-        found = self.judge(guess, 1.0, is_sound)
+    def attempt(self) -> tuple[Round | None, bool]:
+        """The round that judged the run, if it got so far, and whether its guess is accepted."""
+        if not (self.approach(gives_up=True) and (guess := self.first_guess(None)).is_finite):
+            return None, False
+        found = self.judge(guess, 1.0)
         goal, move = self.task.rtol * found.magnitude, found.move
-        is_sound &= move.trusted & move.is_ordinary & ~(move.gave_up | found.better.gave_up)
-        is_sound &= (self.defect == 0) & (self.inverse.defect == 0) & found.is_telling
-        is_sound &= (found.excess <= 1) & (found.change + found.noise < goal)
-        return found, is_sound & (found.noise <= policy.NEGLIGIBLE_NOISE * goal)
+        is_flawed = move.gave_up or found.better.gave_up or self.defect or self.inverse.defect
+        is_sound = move.trusted and move.is_ordinary and found.is_telling and not is_flawed
+        is_close = found.excess <= 1 and found.change + found.noise < goal
+        return found, is_sound and is_close and found.noise <= policy.NEGLIGIBLE_NOISE * goal
 
-    def approach(self, gives_up: bool = False) -> Each:
-        """Take Newton steps until x should be good enough. Return where it did not give up."""
-        enough: Each = 0.0
-        previous: Each = math.inf
-        is_sound = active = np.ones(self.domain.batch, bool)[()]
-        while not self.frozen and self.steps < self.most_steps and active.any():
-            move = self.newton.move(enough, rough=True, active=active)
+    def approach(self, gives_up: bool = False) -> bool:
+        """Take Newton steps until x should be good enough. Return False if it gave up."""
+        enough, previous = 0.0, math.inf
+        while not self.frozen and self.steps < self.most_steps:
+            move = self.newton.move(enough, rough=True)
             self.count_step()
+            if gives_up and not (move.is_ordinary and self.steps < policy.MOST_COMMON_STEPS):
+                return False
             goal, left = policy.X_AIM * self.x_rtol * move.size, move.length * move.shrinkage
-            is_slow = move.length > policy.SLOW_SHRINKAGE * previous
-            if gives_up:
-                is_ordinary = move.is_ordinary & (self.steps < policy.MOST_COMMON_STEPS)
-                is_sound = is_sound & (is_ordinary | ~active)
-            active = active & is_sound & ~(move.trusted & ((left <= goal) | is_slow))
-            enough = np.where(move.trusted, 0.5 * _over(goal, left), 0.0)
-            previous = np.where(move.trusted, move.length, math.inf)
-        return is_sound
+            if move.trusted and (left <= goal or move.length > policy.SLOW_SHRINKAGE * previous):
+                break
+            enough = 0.5 * _over(goal, left) if move.trusted else 0.0
+            previous = move.length if move.trusted else math.inf
+        return True
 
     def first_guess(self, earlier: Guess | None) -> Guess:
         """The derivative where the approach ended."""
@@ -97,31 +89,27 @@ class Refinement:
         self.show(guess)
         return replace(guess, steps=self.steps)
 
-    def judge(self, guess: Guess, reduction: float, active: Each = np.True_) -> Round:
+    def judge(self, guess: Guess, reduction: float) -> Round:
         task, eps = self.task, self.domain.space.eps
-        move = Move() if self.frozen else self.newton.move(reduction, careful=True, active=active)
-        if move.trusted.any():
+        move = Move() if self.frozen else self.newton.move(reduction, careful=True)
+        if move.trusted:
             # A long move drops the preconditioner, and with it what the probe had found.
-            found = self.inverse.inspect(self._operator(self.newton.point))
-            self.defect = np.maximum(self.defect, found)
+            self.defect = max(self.defect, self.inverse.inspect(self._operator(self.newton.point)))
         better = self.answer(self.newton.point, guess, reduction, careful=True)
-        values = [part if task.question else part[None, ...] for part in better.value.values()]
-        gaps = [new - guess.value[name] for name, new in zip(better.value, values, strict=True)]
-        norms = np.reshape(self.domain.measure(gaps + values), (2, -1, *self.domain.batch))
-        gap, magnitude = np.hypot.reduce(norms, axis=1)
+        gaps = [new - guess.value[name] for name, new in better.value.items()]
+        norms = self.domain.measure([*gaps, *better.value.values()])
+        gap, magnitude = np.hypot.reduce(np.reshape(norms, (2, -1)), axis=1)
         change = policy.MARGIN * (gap if task.question else np.maximum(gap, move.length))
         x_excess = _over(policy.MARGIN * move.length, self.x_rtol * move.size)
         excess = np.maximum(x_excess, _over(change, task.rtol * magnitude))
         round_off = 2 * eps * self.inverse.condition
-        is_telling = np.logical_or(
-            self.frozen, move.length > policy.TELLING_STEP * round_off * move.size
-        )
+        is_telling = self.frozen or move.length > policy.TELLING_STEP * round_off * move.size
         return Round(
             guess, better, move, change, magnitude, round_off * magnitude, excess, is_telling
         )
 
     def answer(
-        self, point: Linearisation, earlier: Guess | None, reduction: Each, *, careful: bool
+        self, point: Linearisation, earlier: Guess | None, reduction: float, *, careful: bool
     ) -> Guess:
         """The derivative at `point`, as a correction of the earlier one: the paper's φ(x, u)."""
         question, steps = self.task.question, self.steps + (not self.frozen)
@@ -136,12 +124,12 @@ class Refinement:
                 reduction = reduction * _over(*self.domain.measure([whole, residual]))
         # The round that judges a guess is not a part of its budget.
         budget = math.inf if careful else max(1, (self.task.max_steps or math.inf) - spent)
-        reduction = np.fmin(reduction, policy.LOOSEST_FORCING)
+        reduction = min(policy.LOOSEST_FORCING, reduction)
         solved = self.inverse.solve(
             operator, residual, reduction, careful=careful, most_steps=budget
         )
         w = earlier.w - solved.w if earlier else -solved.w
-        value, is_finite = question.read(point, w), np.isfinite(solved.reduction)
+        value, is_finite = question.read(point, w), math.isfinite(solved.reduction)
         return Guess(point, w, value, steps, spent + solved.steps, is_finite, solved.gave_up)
 
     def _operator(self, point: Linearisation) -> Jacobian:
@@ -157,6 +145,6 @@ class Refinement:
             self.task.watch.derivative(guess.linear_steps, guess.value.copy)
 
 
-def _over(error: Each, goal: Each) -> Each:
+def _over(error: float, goal: float) -> float:
     """error / goal, with 0 / 0 as 0."""
-    return np.divide(error, goal + ((error == 0) & (goal == 0)))
+    return np.divide(error, goal) if error or goal else np.float64(0)

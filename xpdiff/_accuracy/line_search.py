@@ -7,13 +7,12 @@ import numpy as np
 
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array
-from xpdiff._linalg.domain import Each
 from xpdiff._problem.equation import Linearisation
 
 
 @dataclass(frozen=True)
 class Found:
-    """The end of each problem's search.
+    """The end of a search.
 
     Attributes:
         undamped: The point at t = 1.
@@ -21,64 +20,57 @@ class Found:
         size: That of the new x.
         decrement: Minus the slope at t = 0.
         misfit: The slope at t = 1 over that at t = 0. A Newton step on a quadratic leaves none.
-        ran_away: Where f fell without end, and t is 0.
+        ran_away: Whether f fell without end; t is then 0.
     """
 
     point: Linearisation
     undamped: Linearisation
     direction: Array
-    t: Each
-    length: Each
-    size: Each
-    decrement: Each
-    misfit: Each
-    ran_away: Each
+    t: float
+    length: float
+    size: float
+    decrement: float
+    misfit: float
+    ran_away: bool
 
 
 def search_line(
-    start: Linearisation,
-    direction: Array,
-    flatness: float,
-    rough: bool = False,
-    active: Each = np.True_,
+    start: Linearisation, direction: Array, flatness: float, rough: bool = False
 ) -> Found:
     """Find t at which the slope along `direction` is at most `flatness` times the first one."""
     equation, domain, eps = start.equation, start.equation.domain, start.equation.space.eps
     line = start.along(direction, rough)
 
-    def probe(t: Each, *arrays: Array) -> tuple[Linearisation, list[Each]]:
-        step = domain.spread(t)
-        point, slope = line(step, start.x + step * direction)
+    def probe(t: float, *arrays: Array) -> tuple[Linearisation, list[float]]:
+        point, slope = line(t, start.x + t * direction)
         slopes = [slope, start.slope(direction, start)] if arrays else [slope]
-        return point, domain.measure([a[None, ...] for a in (point.x, *arrays)], *slopes)
+        return point, domain.measure([point.x, *arrays], *slopes)
 
-    t = probed = 1.0 * active
-    point, (size, start_size, length, slope, first) = probe(t, start.x, direction)
-    undamped, is_open, reach = point, active & (first < 0), start_size / length
-    t, misfit, bracket = t * is_open, np.where(is_open, abs(slope / first), 0.0), _Bracket(first)
-    ran_away = np.False_
-    for _ in range(policy.MOST_TRIALS):
-        is_flat, is_bad = abs(slope) <= -flatness * first, ~np.isfinite(slope)
+    point, (size, start_size, length, slope, first) = probe(1.0, start.x, direction)
+    t, misfit = (1.0, abs(slope / first)) if first < 0 else (0.0, 0.0)
+    undamped, reach, bracket, ran_away = point, start_size / length, _Bracket(first), False
+    for trials_left in reversed(range(policy.MOST_TRIALS if t else 0)):
+        is_flat, is_bad = abs(slope) <= -flatness * first, not math.isfinite(slope)
         # A convex f has fallen wherever its slope is still negative.
-        doubtful = is_flat & (slope > 0) if equation.convexity >= 0 else is_flat | (slope < 0)
-        doubtful &= is_open & (t > policy.SHORTEST_VALUED_STEP * reach)
-        if doubtful.any() and "value" not in equation.missing:
+        doubtful = (is_flat and slope > 0) if equation.convexity >= 0 else (is_flat or slope < 0)
+        if doubtful and t > policy.SHORTEST_VALUED_STEP * reach and "value" not in equation.missing:
             before, after = equation.space.read(start.value(), point.value())
-            is_bad |= doubtful & ~(after <= before + policy.VALUE_BITS * eps * abs(before))
-        if not (is_open := is_open & (is_bad | ~is_flat)).any():
+            is_bad = is_bad or not after <= before + policy.VALUE_BITS * eps * abs(before)
+        if is_flat and not is_bad:
             break
-        trial, is_narrow = bracket.cut(t, np.where(is_bad, math.inf, slope), eps * reach)
-        ran_away |= is_open & (trial * eps**2 > np.maximum(reach, 1.0))
-        t = probed = np.where(is_open, trial * ~ran_away, t)
-        is_open &= ~(ran_away | is_narrow)
+        t, is_narrow = bracket.cut(t, math.inf if is_bad else slope, eps * reach)
+        if ran_away := t * eps**2 > max(reach, 1.0):
+            t = 0.0
+            break
+        t = t if trials_left else bracket.low
         point, (size, slope) = probe(t)
-    if not (t := t + is_open * (bracket.low - t)).any():
+        if is_narrow:
+            break
+    if not t:
         point, size = start, start_size
-    elif (t != probed).any():
-        point, (size, _) = probe(t)
     if point.is_carried:
-        point.peak = np.maximum(start_size, start.peak)
-        if (point.peak > policy.MOST_CANCELLATION * size).any():
+        point.peak = max(start_size, start.peak)
+        if point.peak > policy.MOST_CANCELLATION * size:
             point = equation.at(point.x)
     return Found(point, undamped, direction, t, length, size, -first, misfit, ran_away)
 
@@ -86,18 +78,20 @@ def search_line(
 class _Bracket:
     """The longest t that is known to be too short, and the shortest that is too long."""
 
-    def __init__(self, first: Each) -> None:
+    def __init__(self, first: float) -> None:
         self._first = self._low_slope = first
-        self.low = np.zeros_like(first)
-        self._high = self._high_slope = self.low + math.inf
+        self.low, self._high, self._high_slope = 0.0, math.inf, math.inf
 
-    def cut(self, t: Each, slope: Each, shortest: Each) -> tuple[Each, Each]:
-        """Take in the slope at t. Return the next t, and where that is the last."""
-        first, ends = self._first, np.array([t, slope])
-        self.low, self._low_slope = np.where(slope > 0, (self.low, self._low_slope), ends)
-        self._high, self._high_slope = np.where(slope > 0, ends, (self._high, self._high_slope))
-        growth = np.where(slope > first, first / (first - slope), math.inf)
-        share, gap = self._low_slope / (self._low_slope - self._high_slope), self._high - self.low
-        is_narrow = (gap < policy.NARROWEST_BRACKET * self._high) | (self._high < shortest)
-        within = self.low + ~is_narrow * gap * np.clip(share, *policy.BRACKET_CUT)
-        return np.where(gap < math.inf, within, t * np.clip(growth, *policy.STEP_GROWTH)), is_narrow
+    def cut(self, t: float, slope: float, shortest: float) -> tuple[float, bool]:
+        """Take in the slope at t. Return the next t, and whether that is the last."""
+        if slope > 0:
+            self._high, self._high_slope = t, slope
+        else:
+            self.low, self._low_slope = t, slope
+        if (gap := self._high - self.low) == math.inf:
+            growth = self._first / (self._first - slope) if slope > self._first else math.inf
+            return t * float(np.clip(growth, *policy.STEP_GROWTH)), False
+        if gap < policy.NARROWEST_BRACKET * self._high or self._high < shortest:
+            return self.low, True
+        share = self._low_slope / (self._low_slope - self._high_slope)
+        return self.low + gap * float(np.clip(share, *policy.BRACKET_CUT)), False

@@ -4,10 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
-import numpy as np
-
 from xpdiff._core.arrays import Array, Arrays, Map, Space
-from xpdiff._linalg.domain import Each
 from xpdiff._linalg.factors import Defect
 from xpdiff._problem.equation import Equation, Linearisation
 from xpdiff._problem.questions import Question
@@ -81,8 +78,8 @@ class Guess:
     value: Arrays
     steps: int = 0
     linear_steps: int = 0
-    is_finite: Each = np.True_
-    gave_up: Each = np.False_
+    is_finite: bool = True
+    gave_up: bool = False
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,12 @@
 
 import math
 
-import numpy as np
-
 from xpdiff._accuracy.line_search import Found
 from xpdiff._accuracy.newton import Move, Newton
 from xpdiff._accuracy.task import NO_MINIMISER, non_finite_message
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import SolveError
-from xpdiff._linalg.domain import Each
 from xpdiff._linalg.factors import Defect
 from xpdiff._problem.equation import Linearisation
 
@@ -26,7 +23,7 @@ class VigilantNewton(Newton):
     def _fail(self, start: Linearisation) -> Move:
         raise SolveError(non_finite_message(start.x is self._x0))
 
-    def _review(self, start: Linearisation, found: Found) -> tuple[Each, Each]:
+    def _review(self, start: Linearisation, found: Found) -> tuple[bool, bool]:
         space, direction = self._space, found.direction
         is_gaining = found.decrement < policy.GAIN * self._least_decrement
         fits, _ = super()._review(start, found)
@@ -45,7 +42,7 @@ class VigilantNewton(Newton):
             # No relative accuracy can be reached on the way to x* = 0, so test for it.
             origin, self._start_size = start.equation.at(start.equation.domain.zeros()), 0.0
             self.point = self.point if space.norm(origin.residual) else origin
-        return np.bool_(trusted), np.True_
+        return trusted, True
 
     def _is_level(self, start: Linearisation, direction: Array) -> bool:
         """Whether the Hessian is the same at both ends, so that a misfit is only round-off."""

@@ -7,11 +7,10 @@ from enum import IntEnum
 from importlib import import_module
 
 import array_api_compat as compat
-import numpy as np
 
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Map, Shape, Space, namespace
-from xpdiff._linalg.domain import Domain, Each
+from xpdiff._linalg.domain import Domain
 
 _MOST_UNSPLIT_ROWS = 64
 
@@ -41,9 +40,9 @@ class Preconditioner:
 
     apply: Map
     colour: Map
-    floor: Each = 0.0
-    condition: Each = 1.0
-    defect: Each = Defect.NONE
+    floor: float = 0.0
+    condition: float = 1.0
+    defect: Defect = Defect.NONE
     allows_rough: bool = False
     is_draft: bool = False
     exact_condition: float = 1.0
@@ -63,11 +62,9 @@ def times_matrix(domain: Domain, matrix: Array) -> Map:
 
 def invert_diagonal(domain: Domain, diagonal: Array, least: Array | None) -> Preconditioner:
     """Jacobi's preconditioner, for H ⪰ diag(least) if that is given."""
-    xp, diagonal = domain.space.xp, positive(diagonal, domain.axes)
+    xp, diagonal = domain.space.xp, positive(diagonal)
     inverse = 1 / diagonal
-    floor = (
-        0.0 if least is None else domain.space.read(xp.min(least * inverse, axis=domain.axes))[0]
-    )
+    floor = 0.0 if least is None else domain.space.read(xp.min(least * inverse))[0]
     return Preconditioner(lambda v: inverse * v, lambda v: xp.sqrt(diagonal) * v, floor)
 
 
@@ -118,15 +115,15 @@ def _whitener(space: Space, gram: Array, damping: float) -> Array:
 
 
 def invert_matrix(domain: Domain, matrix: Array) -> Preconditioner:
-    """Invert symmetric matrices over the flattened x; a defective one is first made definite."""
+    """Invert a symmetric matrix over the flattened x; a defective one is first made definite."""
     space, xp = domain.space, domain.space.xp
     # Cholesky's accuracy depends on the condition after this scaling, not before it.
-    scale = 1 / xp.sqrt(positive(xp.abs(xp.linalg.diagonal(matrix)), (-1,)))[..., None, :]
-    scaled = matrix * scale * scale.mT
+    scale = 1 / xp.sqrt(positive(xp.abs(xp.linalg.diagonal(matrix))))
+    scaled = matrix * scale * scale[:, None]
     root, condition, defect = inverse_cholesky(space, scaled), math.inf, Defect.NONE
     if root is not None:
-        (condition,) = space.read(domain.inner(root[None, ...], root[None, ...]))
-    if not np.all(condition * space.eps < policy.CHOLESKY_LIMIT):
+        (condition,) = space.read(space.inner(root, root))
+    if not condition * space.eps < policy.CHOLESKY_LIMIT:
         root, condition, defect = _inverse_root(space, scaled)
     root = root * scale
 
@@ -134,25 +131,25 @@ def invert_matrix(domain: Domain, matrix: Array) -> Preconditioner:
         return times_matrix(domain, matrix)(times_matrix(domain, root)(v))
 
     apply = times_matrix(domain, root.mT @ root)
-    return Preconditioner(apply, colour, 1.0 * (defect == 0), condition, defect)
+    return Preconditioner(apply, colour, float(not defect), condition, defect)
 
 
 def invert_general(domain: Domain, matrix: Array) -> Preconditioner:
-    """Invert matrices that are not symmetric, through their singular values."""
+    """Invert a matrix that is not symmetric, through its singular values."""
     space, xp = domain.space, domain.space.xp
     left, values, right = xp.linalg.svd(_finite(matrix))
-    largest, least = space.read(values[..., 0], values[..., -1])
-    is_singular = ~(least > policy.ZERO_EIGENVALUE * space.eps * largest)
-    values = xp.maximum(values, space.eps * values[..., :1] + space.tiny)
-    apply = times_matrix(domain, right.mT / values[..., None, :] @ left.mT)
-    return Preconditioner(apply, apply, 1.0, largest / least, is_singular * Defect.SINGULAR)
+    largest, least = space.read(values[0], values[-1])
+    is_regular = least > policy.ZERO_EIGENVALUE * space.eps * largest
+    values = xp.maximum(values, space.eps * values[0] + space.tiny)
+    apply = times_matrix(domain, right.mT / values @ left.mT)
+    defect = Defect.NONE if is_regular else Defect.SINGULAR
+    return Preconditioner(apply, apply, 1.0, largest / least, defect)
 
 
 def _finite(matrix: Array) -> Array:
-    """Zeros, which are singular, in place of each matrix that is not finite."""
+    """Zeros, which are singular, in place of a matrix that is not finite."""
     xp = namespace(matrix)
-    is_finite = xp.all(xp.isfinite(matrix), axis=(-2, -1), keepdims=True)
-    return xp.where(is_finite, matrix, xp.zeros_like(matrix))
+    return xp.where(xp.all(xp.isfinite(matrix)), matrix, xp.zeros_like(matrix))
 
 
 def inverse_cholesky(space: Space, matrix: Array) -> Array | None:
@@ -181,20 +178,22 @@ def _invert_lower(space: Space, lower: Array) -> Array:
     return xp.concat([top, bottom], axis=-2)
 
 
-def _inverse_root(space: Space, matrix: Array) -> tuple[Array, Each, Each]:
+def _inverse_root(space: Space, matrix: Array) -> tuple[Array, float, Defect]:
     """R with Rᵀ R = |matrix|⁻¹, the condition number, and the defect."""
     xp = space.xp
     values, vectors = xp.linalg.eigh(_finite(matrix))
     sizes = xp.abs(values)
-    top = positive(xp.max(sizes, axis=-1, keepdims=True), (-1,))
+    top = positive(xp.max(sizes))
     # A step along a flat direction is all round-off, so it must stay short.
     is_curved = sizes > policy.ZERO_EIGENVALUE * space.eps * top
     sizes = xp.where(is_curved, sizes, math.sqrt(space.eps) * top)
-    lowest, largest = space.read(values[..., 0], top[..., 0])
-    share = lowest / largest / space.eps
-    defect = np.add(share <= policy.ZERO_EIGENVALUE, share < -policy.NEGATIVE_EIGENVALUE, dtype=int)
-    condition = np.where(defect, math.inf, largest / lowest)
-    return (vectors / xp.sqrt(sizes)[..., None, :]).mT, condition, defect
+    lowest, largest = space.read(values[0], top)
+    root, share = (vectors / xp.sqrt(sizes)).mT, lowest / largest / space.eps
+    if share < -policy.NEGATIVE_EIGENVALUE:
+        return root, math.inf, Defect.INDEFINITE
+    if share <= policy.ZERO_EIGENVALUE:
+        return root, math.inf, Defect.SINGULAR
+    return root, largest / lowest, Defect.NONE
 
 
 def positive(diagonal: Array, axes: Shape | None = None) -> Array:

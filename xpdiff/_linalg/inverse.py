@@ -9,7 +9,7 @@ import numpy as np
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Map
 from xpdiff._linalg.cg import ConjugateGradients
-from xpdiff._linalg.domain import Domain, Each
+from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.factors import Defect, Preconditioner, invert_general, invert_matrix
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._linalg.precondition import Preconditioners
@@ -20,18 +20,18 @@ Method = Literal["auto", "iterative", "direct"]
 
 @dataclass(frozen=True)
 class Solved:
-    """A solution, and for each problem how its solve went.
+    """A solution, and how its solve went.
 
     Attributes:
         steps: The products and direct solves made.
         reduction: The residual reached, relative to the first; NaN if it is not finite.
-        gave_up: Where the steps ran out.
+        gave_up: Whether the steps ran out.
     """
 
     w: Array
     steps: int
-    reduction: Each
-    gave_up: Each = np.False_
+    reduction: float
+    gave_up: bool = False
 
 
 class Inverse:
@@ -58,15 +58,14 @@ class Inverse:
         self._may_turn_direct = method == "auto" and domain.size <= policy.MOST_DIRECT_SIZE
         self._preconditioners, self._effort = Preconditioners(fixed), Effort.DRAFT
         self._jacobian: Jacobian | None = None
-        self.defect: Each = Defect.NONE
+        self.defect = Defect.NONE
         self._trusts_rough = True
         self.forget()
 
     def forget(self) -> None:
         """Drop the preconditioner, because the Jacobian has changed much."""
         self._preconditioner: Preconditioner | None = None
-        self._lowest: Each = math.inf
-        self._highest: Each = 0.0
+        self._lowest, self._highest = math.inf, 0.0
         self._probed, self._rate = False, policy.FIRST_CG_RATE
 
     def settle(self, is_settled: bool) -> None:
@@ -99,29 +98,29 @@ class Inverse:
         return self._preconditioner
 
     @property
-    def condition(self) -> Each:
+    def condition(self) -> float:
         """An estimate of the condition number, once the coordinates are scaled."""
         exact = self._preconditioner.exact_condition if self._preconditioner else 1.0
-        return np.maximum(exact, self._rough_condition)
+        return max(self._rough_condition, exact)
 
     @property
-    def _rough_condition(self) -> Each:
+    def _rough_condition(self) -> float:
         """The part of it that amplifies the round-off of rough products."""
         own = self._preconditioner.condition if self._preconditioner else 1.0
-        return own * np.fmax(1.0, np.divide(self._highest, self._lowest))
+        return own * max(1.0, float(np.divide(self._highest, self._lowest)))
 
     def allows_rough(self, careful: bool = True) -> bool:
         """Whether single precision is enough to find a step, and if `careful`, its length."""
         if not (self._preconditioner and self._preconditioner.allows_rough and self._trusts_rough):
             return False
         most = policy.CAREFUL_ROUGH_CONDITION if careful else policy.ROUGH_CONDITION
-        return bool(self._rough_condition < most)
+        return self._rough_condition < most
 
     def solve(
         self,
         jacobian: Jacobian,
         rhs: Array,
-        reduction: Each,
+        reduction: float,
         *,
         careful: bool = False,
         most_steps: float = math.inf,
@@ -130,7 +129,7 @@ class Inverse:
         preconditioner = self.preconditioner(jacobian)
         if self.is_direct:
             w = preconditioner.apply(rhs)
-            return Solved(w, 1, 0 * self._space.read(self._domain.inner(w, 0 * w))[0])
+            return Solved(w, 1, 0 * self._space.read(self._space.inner(w, 0 * w))[0])
         is_rough = self.allows_rough(careful)
         if is_rough and reduction < (reach := policy.ROUGH_REACH * self._rough_condition**0.5):
             # Rough products carry a few digits at a time, and exact residuals join them.
@@ -150,14 +149,14 @@ class Inverse:
         patience = self._patience()
         gave_up = self._iterate(cg, reduction, careful, min(patience, most_steps))
         self._rate = cg.rate or self._rate
-        self._lowest, self._highest = cg.lowest, np.maximum(self._highest, cg.highest)
+        self._lowest, self._highest = cg.lowest, max(self._highest, cg.highest)
         if is_rough and cg.defect:
             # It may be no more than the products' round-off.
             self._trusts_rough, self._lowest = False, math.inf
         left, is_slow = most_steps - cg.steps, cg.steps >= patience
         if not (is_rough and left > 0 and not self.allows_rough(careful)):
-            self.defect = np.maximum(self.defect, cg.defect)
-            if self._may_turn_direct and (is_slow or np.any(cg.defect)):
+            self.defect = max(self.defect, cg.defect)
+            if self._may_turn_direct and (is_slow or cg.defect):
                 self.is_direct = True
             elif is_slow and left > 0 and self._may_try_harder():
                 self._effort = Effort.UTMOST
@@ -180,38 +179,35 @@ class Inverse:
         least, most = policy.CG_BUDGET
         return max(least, min(policy.CG_STEPS_PER_UNKNOWN * size, most))
 
-    def _iterate(self, cg: ConjugateGradients, goal: Each, careful: bool, limit: float) -> Each:
-        """Run CG to its goal, and return where it gave up."""
-        eps = self._space.eps
-        goal, is_open = np.maximum(goal, eps), np.True_
-        while is_open.any() and cg.steps < limit:
+    def _iterate(self, cg: ConjugateGradients, goal: float, careful: bool, limit: float) -> bool:
+        """Run CG to its goal, and return whether it gave up."""
+        goal = max(goal, eps := self._space.eps)
+        while cg.steps < limit:
             ratio = cg.run(int(min(self._stride(cg, goal), limit - cg.steps)), goal, careful)
-            is_open = cg.reduction > goal
-            if careful and not is_open.all():
+            if careful and cg.reduction <= goal:
                 # What is left lies along weak directions, which a derivative amplifies the most.
-                spread = cg.lowest / np.maximum(self._highest, cg.highest)
-                share = policy.CAREFUL_SHARE * np.fmin(1.0, policy.HARMLESS_SPREAD * spread)
-                excess = ratio / cg.lowest / share
-                tighter = np.maximum(cg.reduction / excess * policy.TIGHTENING, eps**2)
-                goal = np.where(~is_open & (excess > 1), tighter, goal)
-                is_open = cg.reduction > goal
-            is_open &= cg.defect == 0
-        return is_open
+                spread = np.divide(cg.lowest, max(self._highest, cg.highest))
+                share = policy.CAREFUL_SHARE * min(1.0, policy.HARMLESS_SPREAD * spread)
+                if (excess := np.divide(ratio, cg.lowest) / share) > 1:
+                    goal = max(cg.reduction / excess * policy.TIGHTENING, eps**2)
+            if cg.defect or not cg.reduction > goal:
+                return False
+        return True
 
-    def _stride(self, cg: ConjugateGradients, goal: Each) -> float:
+    def _stride(self, cg: ConjugateGradients, goal: float) -> float:
         """The steps until the next look. On a device, where looks cost, as many as should do."""
         if self._space.is_on_host:
             return 1
         rate = min(cg.rate or self._rate, policy.SLOWEST_CG_RATE)
-        needed = np.nanmax(np.log(goal / cg.reduction)) / math.log(rate)
+        needed = math.log(goal / cg.reduction) / math.log(rate)
         longest = policy.STRIDE_GROWTH * cg.steps or policy.LONGEST_FIRST_STRIDE
         return max(1, min(round(needed + policy.SPARE_CG_STEPS), longest))
 
-    def inspect(self, jacobian: Jacobian) -> Each:
+    def inspect(self, jacobian: Jacobian) -> Defect:
         """Look for flat or negative directions that no right-hand side so far has excited."""
         preconditioner = self.preconditioner(jacobian)
         if not (self.is_direct or self._probed):
-            is_bounded = np.all(preconditioner.floor > policy.PROVEN_FLOOR * self._lowest)
+            is_bounded = preconditioner.floor > policy.PROVEN_FLOOR * self._lowest
             if not (is_bounded and jacobian.is_convex):
                 # Equal parts in every direction, as the preconditioner measures them.
                 probe = preconditioner.colour(self._domain.noise())

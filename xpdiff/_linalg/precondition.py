@@ -50,7 +50,7 @@ class Preconditioners:
 
     def build(self, jacobian: Jacobian, effort: Effort) -> Preconditioner:
         domain, parts = jacobian.domain, flatten(jacobian)
-        if not domain.batch and (found := self._lead(domain, parts, effort)):
+        if found := self._lead(domain, parts, effort):
             return found
         exact = [(c, part) for c, part in parts if part.is_diagonal]
         least = Sum(domain, exact).diagonal() if jacobian.is_convex else None

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._core.lazy import lazy
-from xpdiff._linalg.domain import Domain, Each
+from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._linalg.operator import Support
 from xpdiff._problem.proximal import Proximal
@@ -71,7 +71,7 @@ class Linearisation:
     """
 
     is_carried = False
-    peak: Each = 0.0
+    peak: float = 0.0
 
     def __init__(self, equation: Equation, x: Array) -> None:
         self.equation, self.x = equation, x
@@ -119,7 +119,7 @@ class Linearisation:
     def slope(self, direction: Array, start: "Linearisation") -> Array:
         """That of f along a line from `start`. With no f, what is left of the residual there."""
         gauge = direction if self.equation.is_symmetric else -start.residual
-        return self.equation.domain.inner(self.residual[None, ...], gauge[None, ...])
+        return self.equation.space.inner(self.residual, gauge)
 
     def along(self, direction: Array, rough: bool) -> Line:
         """Restrict F to a line, whose points need only single precision if it is `rough`."""

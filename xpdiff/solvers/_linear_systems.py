@@ -12,7 +12,6 @@ from xpdiff._core.errors import SolveError
 from xpdiff._iteration.solver import LinearMethod, Solver
 from xpdiff._iteration.spectrum import given_preconditioner
 from xpdiff._linalg.cg import ConjugateGradients
-from xpdiff._linalg.domain import Each
 from xpdiff._linalg.factors import Defect
 from xpdiff._linalg.inverse import Inverse
 from xpdiff._linalg.jacobian import Jacobian
@@ -71,6 +70,6 @@ def refinement(point: Linearisation, inverse: Inverse) -> LinearMethod:
     return LinearMethod(Direct() if inverse.is_direct else CG(), iterates)
 
 
-def _refuse_defect(point: Linearisation, defect: Each) -> None:
+def _refuse_defect(point: Linearisation, defect: Defect) -> None:
     if defect and point.equation.penalty_floor <= 0:
-        raise SolveError(DEFECT_MESSAGES[Defect(int(defect))])
+        raise SolveError(DEFECT_MESSAGES[defect])
