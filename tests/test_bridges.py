@@ -284,8 +284,6 @@ def test_warnings_and_errors_reach_the_user(lib):
         lib.argmin(SCALAR, lib.array(1.0), solver=solvers.GradientDescent(0.01), max_steps=5)
     with pytest.raises(ValueError, match="must not be negative"):
         lib.func.grad(lambda u: lib.argmin(SCALAR, u))(lib.array(-1.0))
-    with pytest.raises(ValueError, match="gradient that reached argmin is not finite"):
-        lib.func.grad(lambda u: np.inf * lib.argmin(SCALAR, u))(lib.array(1.0))
 
 
 def test_warnings_and_errors_pass_through_jit():

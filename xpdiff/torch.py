@@ -1,159 +1,253 @@
-"""The minimiser as a differentiable PyTorch operation."""
+"""The minimiser as a differentiable PyTorch operation, on the device of its tensors."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NoReturn, Unpack
 
+import array_api_compat as compat
 import numpy as np
 
-from xpdiff._api.call import RunOptions
-from xpdiff._bridge import NO_SECOND_DERIVATIVE, Layer, Wanted, no_gradient
-from xpdiff._core.arrays import Array, to_host
-from xpdiff._core.errors import InputTypeError, XpdiffError
-from xpdiff._core.inputs import is_operator, is_tracked
+from xpdiff._api.options import Options, RunOptions
+from xpdiff._api.request import Request
+from xpdiff._bridge.direct import Direct
+from xpdiff._bridge.layer import (
+    NO_SECOND_DERIVATIVE,
+    Layer,
+    Operation,
+    as_guests,
+    no_gradient,
+    take_request,
+)
+from xpdiff._bridge.torch_tools import is_vectorised, seed_by_seed, without_hooks
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import InputError, InputTypeError, XpdiffError
+from xpdiff._core.inputs import Input, is_operator, is_sparse, is_tracked, is_unreadable
 from xpdiff._core.optional import require
+from xpdiff._core.sharing import share
+from xpdiff._core.trees import nest
+from xpdiff._problem.own import given_functions
 from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Exact, Inexact
+from xpdiff.terms._function import Function
 
-__all__ = ["argmin"]
+__all__ = ["argmin", "solve"]
 
 _torch = require("torch", "torch", "xpdiff.torch")
 
 
-def argmin(
+def solve(
     problem: Term, u: Any, mode: Exact | Inexact | None = None, **run: Unpack[RunOptions]
-) -> Array:
+) -> Any:
     """x*(u), as a tensor that autograd can differentiate once, in forward or reverse mode.
 
     Args:
-        problem: A term. With u on the CPU, its data may be NumPy's or SciPy's.
-        u: A tensor, or a dict of tensors and numbers. The result has its dtype and device.
+        problem: A term. Its data may be tensors, or NumPy's, SciPy's or CuPy's.
+        u: Tensors and numbers, laid out as for `xpdiff.solve`. The result has their dtype
+            and device.
         mode: `Inexact()`, the default, or `Exact()`.
         **run: The options of `xpdiff.solve`.
     """
-    layer = _TorchLayer(problem, u, mode, run)
-    layer.check_closures()
-    return _Solve.apply(layer, *layer.inputs)
+    # Disabling loads the compiler, which takes a second.
+    is_compiled = "torch._dynamo" in sys.modules
+    return (_torch.compiler.disable(_solve) if is_compiled else _solve)(problem, u, mode, run)
 
 
-class _TorchLayer(Layer):
-    def __init__(self, problem: Term, u: Any, mode: Exact | Inexact | None, run: RunOptions):
-        super().__init__(problem, u, mode, run)
-        self.check_inputs(_torch.Tensor)
-        count = len(self.names)
-        own = [v for v in self.inputs[:count] if _torch.is_tensor(v) and v.is_floating_point()]
-        if not own:
-            raise InputTypeError("u must hold a floating tensor. For other arrays, use solve.")
-        self.dtype, device = reduce(_torch.promote_types, (v.dtype for v in own)), own[0].device
-        self.inputs = [
-            v.to(self.dtype) if _torch.is_tensor(v) else self.tensor(v).to(device)
-            for v in self.inputs
+def argmin(
+    problem: Term, u: Any, mode: Exact | Inexact | None = None, **run: Unpack[RunOptions]
+) -> Any:
+    """Another name for `solve`."""
+    return solve(problem, u, mode, **run)
+
+
+def _solve(problem: Term, u: Any, mode: Exact | Inexact | None, run: RunOptions) -> Any:
+    call = _Call(take_request(problem, u, run.get("x0"), _torch.Tensor), Options.take(mode, run))
+    operands, call.operands = call.operands, []
+    x, packing = _Solve.apply(call, *operands), call.layer.binding.packing
+    return packing.unpack(_torch, x) if packing else x
+
+
+class _Call:
+    """One call of the layer. It runs on `library`, which shares the tensors' memory."""
+
+    def __init__(self, request: Request, options: Options) -> None:
+        tensors = [given.array for given in request.u.values() if _torch.is_tensor(given.array)]
+        if not (own := [each for each in tensors if each.is_floating_point()]):
+            raise InputTypeError(
+                "u must hold a floating tensor. For other arrays, use xpdiff.solve."
+            )
+        for given in request.data:
+            if given.tracked:
+                raise no_gradient(given.name)
+        self.dtype, self.device = (
+            reduce(_torch.promote_types, (t.dtype for t in own)),
+            own[0].device,
+        )
+        self._runs_users_code = any(leaf._runs_users_code for leaf in request.leaves())
+        self.library, self.is_recording = (
+            self._choose_library(request, options),
+            _torch.is_grad_enabled(),
+        )
+        if self.library is not _torch:
+            request = as_guests(request, "torch")
+        if self.library is not np:
+            request = request.map(_free_to_move)
+        data = [given for given in request.data if _torch.is_tensor(given.array)]
+        self.layer, given_operands = Layer.of(request, options, data)
+        guards, count = any(map(is_tracked, own)), len(request.u) + len(request.start)
+        self.direct = Direct(self.layer, guards=guards)
+        # Buffers of data or of warm starts may be refilled before the backward pass.
+        copied = range(len(request.u), len(given_operands) if self.direct.is_light else count)
+        self.operands = [
+            self.tensor(given.array, self.dtype if k < count else None, guards and k in copied)
+            for k, given in enumerate(given_operands)
         ]
-        # A buffer of warm starts may be overwritten before the backward pass.
-        self.inputs[count:] = [x0.clone() for x0 in self.inputs[count:]]
-        self.is_recording = _torch.is_grad_enabled()
-        self.on_numpy = device.type == "cpu" and any(
-            isinstance(getattr(given.array, "dtype", None), np.dtype)
-            for given in self.data
-            if given.pins_library or is_operator(given.array)
+        if self._runs_users_code:
+            self._check_closures(request)
+
+    def _choose_library(self, request: Request, options: Options) -> Any:
+        stored = [given.entries for given in request.data if given.pins_library]
+        if any(map(compat.is_cupy_array, stored)):
+            return sys.modules["cupy"]
+        stored += [given.array for given in request.data if is_operator(given.array)]
+        has_numpy = any(isinstance(getattr(each, "dtype", None), np.dtype) for each in stored)
+        # NumPy's calls cost less, but the user's own code must get the arrays that they gave.
+        is_ours = options.is_plain and not self._runs_users_code
+        needs_host = any(is_sparse(given.array) for given in request.data)
+        return (
+            np if needs_host or (self.device.type == "cpu" and (has_numpy or is_ours)) else _torch
         )
 
-    def tensor(self, array: Array) -> Array:
-        if not _torch.is_tensor(array):
-            # Torch rejects negative strides, and warns about read-only memory.
-            array = _torch.from_numpy(np.require(array, requirements=["C", "W"]))
-        return array.to(self.dtype)
+    def tensor(self, array: Array, dtype: Any, copy: bool = False) -> Array:
+        tensor = array if _torch.is_tensor(array) else share(array, _torch)
+        return tensor.to(self.device, dtype or tensor.dtype, copy=copy)
 
-    def arrays(self, tensors: tuple[Array, ...]) -> list[Array]:
-        return [to_host(t) if self.on_numpy else t.detach() for t in tensors]
+    def apply(self, operation: Operation, operands: Sequence[Array]) -> tuple[Array, ...]:
+        run = partial(self._apply, operation, operands)
+        return without_hooks(run, self.device) if self._runs_users_code else run()
 
-    def lift(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *parts: _map(to_host, function(*(_map(self.tensor, p) for p in parts)))
+    def product(self, operation: Operation, point: Sequence[Array], seeds: list[Array]) -> Any:
+        def for_seeds(seeds: Sequence[Array]) -> Any:
+            return _Product.apply(partial(self.apply, operation), *point, *seeds)
 
-    def product(self, method: Callable[..., Any], wanted: Wanted, *tensors: Array) -> Any:
-        """`jvp` or `vjp` for one seed. `tensors` are x, the inputs, and the parts of the seed."""
-        x, *rest = self.arrays(tensors)
-        inputs, seed = rest[: len(self.inputs)], rest[len(self.inputs) :]
-        batches = method(wanted, inputs, x, [part[None, ...] for part in seed])
-        return tuple(self.tensor(batch[0, ...]) for batch in batches)
+        if not any(map(is_vectorised, seeds)):
+            return for_seeds(seeds)
+        return seed_by_seed(for_seeds, seeds, self.layer.shapes(operation, [*point, *seeds]))
 
-    def check_closures(self) -> None:
+    def _apply(self, operation: Operation, operands: Sequence[Array]) -> tuple[Array, ...]:
+        is_native = self.library is _torch
+        # With gradients on, torch refuses to hand NumPy a tensor that the user's code tracks.
+        is_recording = self.is_recording and not (is_native or operation.wanted)
+        with (
+            _torch.autocast(self.device.type, enabled=False),
+            _torch.set_grad_enabled(is_recording),
+        ):
+            arrays = [
+                t.detach() if is_native else share(t.detach(), self.library) for t in operands
+            ]
+            return tuple(self.tensor(part, self.dtype) for part in self.direct(operation, arrays))
+
+    def _check_closures(self, request: Request) -> None:
         """Call the user's code on constants. If the result is tracked, so is something in it."""
-        inputs = [v.detach() for v in self.inputs]
-        u, x = self.like_u(inputs), inputs[0].new_zeros(self.shape(inputs))
-        x = sum(inputs[len(self.names) :], x)
-        results = [f(x, u) for f in self.functions]
-        if not self.on_numpy:
-            results += [grad(x, u) for grad in self.gradients]
-            operators = (given.array for given in self.data if is_operator(given.array))
-            results += [A.matvec(x.new_zeros(A.shape[1])) for A in operators]
-        if any(map(is_tracked, results)):
-            raise no_gradient("A tensor that the problem's own code closes over")
+        binding, zeros = self.layer.binding, _torch.zeros((), dtype=self.dtype, device=self.device)
+
+        def constant(given: Input, operand: Array) -> Array:
+            first = operand.detach()[0] if given.is_batched else operand.detach()
+            return 1 + zeros.expand(given.shape) if is_unreadable(operand) else first
+
+        parts = [*map(constant, [*request.u.values(), *request.start.values()], self.operands)]
+        u = nest(binding.skeleton, dict(zip(request.u, parts, strict=False)))
+        start = dict(zip(request.start, parts[len(request.u) :], strict=True))
+        x = (
+            nest(request.x_skeleton, start)
+            if binding.packing
+            else zeros.expand(binding.shape) + start.get("x", 0)
+        )
+        ours = (
+            f for f in request.leaves() if isinstance(f, Function) and f.engine in (None, "torch")
+        )
+        functions = [f for leaf in ours for f in given_functions(leaf, "f")]
+        operators = [given.array for given in request.data if is_operator(given.array)]
+        if self.library is _torch:
+            functions += given_functions(request.problem, "grad")
+            functions += [
+                lambda x, u, A=A: A.matvec(zeros.new_zeros(A.shape[1])) for A in operators
+            ]
+        for result in (each for f in functions for each in _flat(f(x, u))):
+            if is_tracked(result):
+                raise no_gradient("A tensor that the problem's own code closes over")
+            if is_unreadable(result):
+                raise InputError(
+                    "The problem's own code closes over a mapped tensor. Pass it in u."
+                )
 
 
-def _map(change: Callable[[Array], Array], part: Any) -> Any:
-    return {k: change(v) for k, v in part.items()} if isinstance(part, dict) else change(part)
+def _flat(value: Any) -> list[Any]:
+    if isinstance(value, dict | list | tuple):
+        return [
+            each
+            for part in (value.values() if isinstance(value, dict) else value)
+            for each in _flat(part)
+        ]
+    return [value]
 
 
-class _OneByOne(_torch.autograd.Function):  # type: ignore[misc, name-defined]
-    """An operation that `vmap` applies to each member of a batch in turn."""
+def _free_to_move(given: Input) -> Input:
+    """NumPy's data follows the run to its device."""
+    return replace(given, pins_library=False) if isinstance(given.array, np.ndarray) else given
+
+
+class _Mapped(_torch.autograd.Function):  # type: ignore[misc, name-defined]
+    """Under `vmap`, it is applied once, and each tensor has one more axis in front."""
 
     @classmethod
     def vmap(cls, info: Any, axes: tuple[Any, ...], *args: Any) -> Any:
-        pairs = list(zip(args, axes, strict=True))
-        results = [
-            cls.apply(*(a if axis is None else a.select(axis, i) for a, axis in pairs))
-            for i in range(info.batch_size)
-        ]
-        if _torch.is_tensor(results[0]):
-            return _torch.stack(results), 0
-        return tuple(map(_torch.stack, zip(*results, strict=True))), 0
+        def lifted(arg: Any, axis: Any) -> Any:
+            if not _torch.is_tensor(arg):
+                return arg
+            return arg[None, ...] if axis is None else arg.movedim(axis, 0)
+
+        return cls.apply(*map(lifted, args, axes)), 0
 
 
-class _Solve(_OneByOne):
+class _Solve(_Mapped):
     @staticmethod
-    def forward(layer: _TorchLayer, *inputs: Array) -> Array:
-        if layer.on_numpy:
-            # Only in here do tensors give NumPy views under `torch.func`.
-            layer.move_to_numpy(layer.lift)
-        # With gradients on, torch refuses to hand NumPy a tensor that the user's code tracks.
-        with _torch.set_grad_enabled(layer.on_numpy and layer.is_recording):
-            return layer.tensor(layer.solve(layer.arrays(inputs)))
+    def forward(call: _Call, *operands: Array) -> Array:
+        return call.apply(Operation(), operands)[0]
 
     @staticmethod
     def setup_context(ctx: Any, args: tuple[Any, ...], x: Array) -> None:
-        ctx.layer, *inputs = args
+        ctx.call, *operands = args
         # None, in place of zeros, tells which parameters need no derivative.
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(x, *inputs)
-        ctx.save_for_forward(x, *inputs)
+        ctx.save_for_backward(*operands, x)
+        ctx.save_for_forward(*operands, x)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *du: Array) -> Array:
-        layer = ctx.layer
-        if not (wanted := layer.wanted(part is not None for part in du)):
-            return _torch.zeros_like(ctx.saved_tensors[0])
-        product = partial(layer.product, layer.jvp, wanted)
-        return _Product.apply(product, *ctx.saved_tensors, *(du[i] for i in wanted))[0]
+        if not (wanted := ctx.call.layer.wanted(part is not None for part in du)):
+            return _torch.zeros_like(ctx.saved_tensors[-1])
+        return ctx.call.product(Operation(wanted), ctx.saved_tensors, [du[k] for k in wanted])[0]
 
     @staticmethod
     def backward(ctx: Any, r: Array) -> tuple[Array, ...]:
-        layer, parts = ctx.layer, {}
-        if (wanted := layer.wanted(ctx.needs_input_grad[1:])) and r is not None:
-            product = partial(layer.product, layer.vjp, wanted)
-            parts = dict(zip(wanted, _Product.apply(product, *ctx.saved_tensors, r), strict=True))
-        return None, *map(parts.get, range(len(layer.inputs)))
+        needs, parts = ctx.needs_input_grad[1:], {}
+        if (wanted := ctx.call.layer.wanted(needs)) and r is not None:
+            found = ctx.call.product(Operation(wanted, is_reverse=True), ctx.saved_tensors, [r])
+            parts = dict(zip(wanted, found, strict=True))
+        return None, *map(parts.get, range(len(needs)))
 
 
-class _Product(_OneByOne):
+class _Product(_Mapped):
     """A derivative as a node of the graph, so that differentiating it raises.
 
     `once_differentiable` would not do: it gives a silent zero if the seed is a constant.
     """
 
     @staticmethod
-    def forward(product: Callable[..., Any], *tensors: Array) -> Any:
-        return product(*tensors)
+    def forward(product: Any, *operands: Array) -> Any:
+        return product(operands)
 
     @staticmethod
     def setup_context(*args: Any) -> None:

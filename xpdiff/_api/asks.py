@@ -67,6 +67,28 @@ class Cotangent(Ask):
         return bound.like_u({name: part[0, ...] for name, part in value.items()})
 
 
+@dataclass(frozen=True)
+class Seeded(Ask):
+    """For a layer: each problem's seeds have an axis that counts them, and so has its answer."""
+
+    def seeds(self, bound: Bound) -> int:
+        return next(iter(bound.request.seeds.values())).shape[0]
+
+    def questions(self, bound: Bound) -> Iterator[Question]:
+        space, given = bound.space, bound.request.seeds.items()
+        seeds = {
+            n: space.xp.moveaxis(space.asarray(e.array), len(space.batch), 0) for n, e in given
+        }
+        for rows in bound.chunks(self.seeds(bound)):
+            some = {name: part[rows.start : rows.stop, ...] for name, part in seeds.items()}
+            yield (
+                Forward(some) if self.direction == "forward" else fixed_cotangents(bound, some["x"])
+            )
+
+    def present(self, bound: Bound, value: Arrays) -> Any:
+        return dict(value)
+
+
 class Hypergradient(Cotangent):
     def questions(self, bound: Bound) -> Iterable[Question]:
         return [OuterLoss(bound).question]

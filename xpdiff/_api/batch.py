@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,12 +14,13 @@ from xpdiff._api.answer import ADVICE, Answer, worst
 from xpdiff._api.asks import Ask
 from xpdiff._api.bound import Bound
 from xpdiff._api.call import Call
+from xpdiff._api.compiled import run_compiled
 from xpdiff._api.fingerprint import Fingerprint
 from xpdiff._api.options import Options
 from xpdiff._api.request import Request
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays, Space
-from xpdiff._core.errors import InputError, SolveError
+from xpdiff._core.errors import InputError, NotMappableError, SolveError
 from xpdiff._core.inputs import is_operator, is_sparse
 from xpdiff._linalg.threads import in_parallel, split
 from xpdiff._sweeps.job import Exact, Leg
@@ -85,7 +87,7 @@ def _copied(space: Space, value: Arrays) -> Arrays:
 
 
 def _late_error(request: Request, seen: Fingerprint, ask: Ask, value: Arrays) -> float:
-    seen.check(request, "so its error can no longer be estimated. Read `error` first.")
+    seen.check("so its error can no longer be estimated. Read `error` first.")
     bound = Bound(request)
     with bound.space.active():
         reference = answer_batch(bound, ask, Options.take(None, {}))
@@ -109,9 +111,10 @@ def _by_chunks(bound: Bound, ask: Ask, options: Options) -> Answer:
 
     def together(span: range) -> tuple[Answer, Array] | None:
         part = request.part(slice(span.start, span.stop)) if len(spans) > 1 else request
-        call = Call(Bound(part), options)
-        with space.active():
-            return call.together(ask)
+        with space.active(), suppress(NotMappableError):
+            chunk = bound if part is request else Bound(part)
+            return run_compiled(chunk, ask, options) or Call(chunk, options).together(ask)
+        return None
 
     found: Sequence[tuple[Answer, Array] | None] = [None] * len(spans)
     is_ours = not any(leaf._runs_users_code for leaf in request.leaves())

@@ -1,5 +1,6 @@
 """Brings a request into one space: every check that needs more than one of its arguments."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -32,7 +33,7 @@ class Bound:
                     f"{given.name} is traced or mapped by a transformation. Inside one, call "
                     "xpdiff.jax.solve or xpdiff.torch.solve."
                 )
-        self.request, self.problem = request, request.problem
+        self.request = request
         self.space = space = space or request.space
         self.wanted_shapes = {name: request.u[name].shape for name in request.wanted}
         with space.active():
@@ -54,6 +55,18 @@ class Bound:
     ) -> "Bound":
         """Bind at once, so that any fault of the arguments shows."""
         return Bound(Request.take(problem, u, x0, wrt, outer)).checked()
+
+    def of_same_arrays(self, request: Request) -> "Bound":
+        """For a request whose terms only have another form."""
+        if request is self.request:
+            return self
+        twin = copy.copy(self)
+        twin.request = request
+        return twin
+
+    @property
+    def problem(self) -> Term:
+        return self.request.problem
 
     def checked(self) -> "Bound":
         assert self.objective

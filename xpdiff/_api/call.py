@@ -20,6 +20,7 @@ from xpdiff._api.watch import Watcher
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError
+from xpdiff._iteration.solver import Solver
 from xpdiff._iteration.spectrum import given_preconditioner
 from xpdiff._lockstep.lanes import Lanes
 from xpdiff._lockstep.run import Lockstep, Settled
@@ -27,7 +28,7 @@ from xpdiff._problem.questions import Question, Reverse
 from xpdiff._sweeps.drive import drive, newton_method
 from xpdiff._sweeps.job import Inexact, Job, Leg, Outcome
 from xpdiff._sweeps.together import can_sweep_together, sweep_together
-from xpdiff.solvers import CG, Direct
+from xpdiff.solvers import CG, Direct, NewtonCG
 
 
 class Call:
@@ -149,28 +150,7 @@ class Call:
         is_one_rule = self.options.has_lasting_tape
         if not (self.is_default or can_sweep_together(self.job, is_one_rule)):
             return None
-        return self.accepted(*self.in_lockstep(ask))
-
-    def accepted(self, found: Settled, residual: Array, loss: Array | None) -> tuple[Answer, Array]:
-        job, space = self.job, self.bound.space
-        numbers = found.code, found.error, found.steps, found.rounds, residual
-        code, error, steps, rounds, residual, *losses = space.read(
-            *numbers, *[loss] * (loss is not None)
-        )
-        is_accepted = code == 0
-        steps, rounds = (
-            int(np.max(each, initial=0, where=is_accepted)) for each in (steps, rounds)
-        )
-        solved: Status = "converged" if job.steps is None else "fixed steps"
-        solver = job.solver
-        if self.is_default:
-            is_small = job.equation.size <= policy.ALWAYS_DIRECT_SIZE and not job.precondition
-            is_direct = {"auto": is_small, "direct": True}.get(newton_method(job) or "", False)
-            solver = Direct() if is_direct else CG()
-        legs = Leg(job.solver, steps, solved), Leg(solver, rounds, solved)
-        statuses = [(solved, solved)] * code.size
-        loss = losses[0] if losses else None
-        return Answer(found.x, found.value, *legs, error, residual, loss, statuses), is_accepted
+        return accepted(self.bound, self.options, self.job.solver, *self.in_lockstep(ask))
 
     @contextmanager
     def _watched(self, ask: Ask) -> Iterator[Job]:
@@ -207,6 +187,26 @@ class Call:
         relative = outcome.error / magnitude
         found = f"its error is about {relative:.1e}" if relative < 1 else "no digit of it is sure"
         return f"The result misses rtol={self.job.rtol:.2g}: {found}. "
+
+
+def accepted(
+    bound: Bound, options: Options, solver: Solver, found: Settled, residual: Array, loss: Array
+) -> tuple[Answer, Array]:
+    """The answer of a run in lockstep, and the problems for which it holds."""
+    numbers = [found.code, found.error, found.steps, found.rounds, residual]
+    code, error, steps, rounds, residual, *losses = bound.space.read(
+        *numbers, *[loss] * (loss is not None)
+    )
+    is_accepted = code == 0
+    steps, rounds = (int(np.max(each, initial=0, where=is_accepted)) for each in (steps, rounds))
+    status: Status = "converged" if options.run.get("steps") is None else "fixed steps"
+    linear = getattr(options.mode, "solver", None) or solver
+    if isinstance(linear, NewtonCG):
+        is_small = bound.binding.domain.size <= policy.ALWAYS_DIRECT_SIZE
+        linear = Direct() if is_small and linear.preconditioner is None else CG()
+    legs = Leg(solver, steps, status), Leg(linear, rounds, status)
+    loss, statuses = losses[0] if losses else None, [(status, status)] * code.size
+    return Answer(found.x, found.value, *legs, error, residual, loss, statuses), is_accepted
 
 
 def _loss(question: Question | None, x: Array) -> Array | None:

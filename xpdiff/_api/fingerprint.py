@@ -16,7 +16,7 @@ class Fingerprint:
     """Of data that is too large to copy, and of what the user's own code computes."""
 
     def __init__(self, request: Request, *, of_data: bool = True) -> None:
-        self._of_data = of_data
+        self._request, self._of_data = request, of_data
         self._data, self._probes = self._take(request)
 
     def _take(self, request: Request) -> tuple[list[Array], Array]:
@@ -29,8 +29,8 @@ class Fingerprint:
             probes = probe(bound) + (probe(bound, request.outer) if request.outer else [])
         return data, np.reshape(probes, (-1, 2)).T
 
-    def check(self, request: Request, consequence: str) -> None:
-        data, (probes, _) = self._take(request)
+    def check(self, consequence: str) -> None:
+        data, (probes, _) = self._take(self._request)
         before, allowed = self._probes
         pairs = zip(data, self._data, strict=True)
         is_same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)

@@ -56,6 +56,20 @@ class Options:
         return self.run.get("steps") is not None or getattr(self.mode, "steps", None) is not None
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is the default method, with none of the user's code or arrays."""
+        mode, solver = self.mode, self.run.get("solver")
+        if isinstance(mode, Exact) or mode.steps is not None or self.run.get("steps"):
+            return False
+        is_newton = isinstance(solver, NewtonCG | None)
+        is_newton &= isinstance(mode.solver, NewtonCG | CG | Direct | None)
+        are_ours = (getattr(each, "preconditioner", None) is None for each in (solver, mode.solver))
+        return is_newton and all(are_ours) and not self.is_watched
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    @property
     def is_watched(self) -> bool:
         return bool(self.run.get("callback") or self.run.get("progress"))
 

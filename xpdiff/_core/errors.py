@@ -27,3 +27,7 @@ class SolveError(XpdiffError, ArithmeticError):
 
 class TapeError(XpdiffError):
     """A tape cannot be read, written or held in memory."""
+
+
+class NotMappableError(Exception):
+    """The user's function takes only one problem at a time. It never reaches them."""

@@ -134,6 +134,9 @@ def is_tracked(value: Any) -> bool:
     if not compat.is_torch_array(value):
         return False
     torch = sys.modules["torch"]
+    # What `vmap` wraps around a tensor hides that.
+    while (inner := torch.func.debug_unwrap(value, recurse=False)).ndim != value.ndim:
+        value = inner
     is_dual = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
     return is_dual or bool(value.requires_grad and torch.is_grad_enabled())
 

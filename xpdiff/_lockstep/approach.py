@@ -71,7 +71,7 @@ def approach(
     xp, eps = lanes.xp, lanes.space.eps
 
     def step(old: _State, count: Any) -> _State:
-        model = points.at(old.x).jacobian.steered(iter(old.duals))
+        model = points.at(old.x).jacobian.steered(dual[0, ...] for dual in old.duals)
         forcing = lanes.choose(old.is_open, old.forcing, 1.0)
         direction = -invert(model, False).solve(model, old.gradient, forcing).w
         full, end = lanes.norm(direction), old.x + direction

@@ -1,10 +1,11 @@
 """Terms made of the user's own code, of which only products are known."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from xpdiff._core.arrays import Array
+from xpdiff._core.arrays import Array, Map
 from xpdiff._core.described import OPAQUE, Described
 from xpdiff._core.lazy import lazy
 from xpdiff._core.trees import nest
@@ -33,8 +34,8 @@ def given_functions(problem: Term, name: str) -> list[Callable[..., Any]]:
 class OwnObjective(Objective):
     """It passes u on as the user laid it out.
 
-    A subclass has `value`, `gradient`, `mixed`, `mixed_transpose` and `grad_u` as a linearisation
-    does, but with x first; and `hessian(x)`, which gives the product there.
+    A subclass has `value`, `mixed`, `mixed_transpose` and `grad_u` as a linearisation does, but
+    with x first.
     """
 
     def __init__(self, binding: Binding) -> None:
@@ -45,20 +46,26 @@ class OwnObjective(Objective):
     def at(self, x: Array) -> Linearisation:
         return _Point(self, x)
 
-    def ask(self, method: str, x: Array, *seeds: Any) -> Any:
-        return getattr(self, method)(x, *seeds)
+    @abstractmethod
+    def gradient(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def hessian(self, x: Array) -> Map:
+        """The product there."""
 
 
 class _Point(Linearisation):
+    equation: OwnObjective
+
     def __init__(self, f: OwnObjective, x: Array) -> None:
-        self.equation, self.x, self._ask = f, x, f.ask
+        self.equation, self.x = f, x
         for method in ("value", "mixed", "mixed_transpose", "grad_u"):
-            setattr(self, method, partial(f.ask, method, x))
+            setattr(self, method, partial(getattr(f, method), x))
 
     @lazy
     def residual(self) -> Array:
-        return self._ask("gradient", self.x)
+        return self.equation.gradient(self.x)
 
     @lazy
     def jacobian(self) -> Jacobian:
-        return Opaque(self.equation.domain, self._ask("hessian", self.x))
+        return Opaque(self.equation.domain, self.equation.hessian(self.x))

@@ -82,6 +82,11 @@ class Term(Describable, ABC):
         inputs = (a.array for a in self._arguments() if isinstance(a, Input))
         return not is_ours or any(map(is_operator, inputs))
 
+    @property
+    def _is_traceable(self) -> bool:
+        """Whether JAX can trace it, and its attributes say all that it computes."""
+        return type(self).__module__.startswith("xpdiff.terms.") and not self._runs_users_code
+
     def _runs_alone(self, space: Space) -> bool:
         """Whether it takes only one problem at a time, and only arrays that have values."""
         return False

@@ -1,22 +1,27 @@
-"""Automatic differentiation for each array library, behind two operations."""
+"""Automatic differentiation for each array library, behind a few operations."""
 
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from functools import cache
+from typing import Any, Literal
 
 import array_api_compat as compat
 import numpy as np
 
 from xpdiff._core.arrays import Space
-from xpdiff._core.errors import InputTypeError
+from xpdiff._core.errors import NotMappableError
 from xpdiff._core.optional import require
 
 # Maps an array, or a dict of arrays, to another such.
 Function = Callable[[Any], Any]
+EngineName = Literal["autograd", "torch", "jax"]
 
 
 class Engine(ABC):
+    # That of its arrays.
+    library: Any = np
+
     @abstractmethod
     def grad(self, f: Function) -> Function:
         """The gradient of a scalar function, which can be differentiated again."""
@@ -25,38 +30,57 @@ class Engine(ABC):
     def transpose(self, f: Function, at: Any) -> Function:
         """Linearise `f` once; the result maps a batch of cotangents back through it."""
 
+    def each(self, f: Callable[..., Any], axes: tuple[Any, ...], *arguments: Any) -> Any:
+        """`f` for each problem of a batch."""
+        raise NotMappableError
 
-def engine_for(space: Space) -> Engine:
-    if space.xp is np:
-        return _Autograd()
+
+def native_engine(space: Space) -> EngineName | None:
     if compat.is_torch_namespace(space.xp):
-        return _Functional(require("torch.func", "torch", "from_function on tensors"))
+        return "torch"
     if compat.is_jax_namespace(space.xp):
-        return _Functional(require("jax", "jax", "from_function on JAX arrays"))
-    raise InputTypeError(
-        f"from_function differentiates NumPy, torch and JAX arrays, but not {space.xp.__name__}'s. "
-        "Use from_derivatives."
-    )
+        return "jax"
+    return "autograd" if space.xp is np else None
+
+
+def load_engine(name: EngineName) -> Engine:
+    arrays = {"autograd": "NumPy arrays", "torch": "tensors", "jax": "JAX arrays"}[name]
+    return _engine(require(name, name, f"from_function on {arrays}"))
+
+
+@cache
+def _engine(module: Any) -> Engine:
+    if module.__name__ == "torch":
+        return _Functional(module.func, module, RuntimeError)
+    if module.__name__ == "jax":
+        return _Functional(module, module.numpy, TypeError, IndexError)
+    return _Autograd(module)
 
 
 class _Functional(Engine):
     """`jax` and `torch.func`, which agree on `grad`, `vjp` and `vmap`."""
 
-    def __init__(self, library: Any) -> None:
-        self._library = library
+    def __init__(self, transforms: Any, library: Any, *refusals: type[Exception]) -> None:
+        self._transforms, self.library, self._refusals = transforms, library, refusals
 
     def grad(self, f: Function) -> Function:
-        gradient: Function = self._library.grad(f)
+        gradient: Function = self._transforms.grad(f)
         return gradient
 
     def transpose(self, f: Function, at: Any) -> Function:
-        _, pull = self._library.vjp(f, at)
-        return lambda batch: self._library.vmap(pull)(batch)[0]
+        _, pull = self._transforms.vjp(f, at)
+        return lambda batch: self._transforms.vmap(pull)(batch)[0]
+
+    def each(self, f: Callable[..., Any], axes: tuple[Any, ...], *arguments: Any) -> Any:
+        try:
+            return self._transforms.vmap(f, axes)(*arguments)
+        except self._refusals as error:
+            raise NotMappableError from error
 
 
 class _Autograd(Engine):
-    def __init__(self) -> None:
-        self._autograd = require("autograd", "autograd", "from_function on NumPy arrays")
+    def __init__(self, autograd: Any) -> None:
+        self._autograd = autograd
 
     def _trace(self, f: Function, at: Any) -> Any:
         # A function that ignores u, or is linear in x, is ordinary here.

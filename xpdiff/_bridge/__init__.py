@@ -1,0 +1,1 @@
+"""What lies between a framework's differentiation and a run."""

@@ -1,0 +1,229 @@
+"""What the torch and JAX layers share: a problem as functions of flat lists of arrays."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xpdiff._api.asks import Ask, Seeded
+from xpdiff._api.bound import agree_on
+from xpdiff._api.options import Options
+from xpdiff._api.request import Request
+from xpdiff._api.template import Template
+from xpdiff._bridge.folding import Folding
+from xpdiff._core.arrays import Array, Arrays, Shape, Space, namespace
+from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.inputs import Batch, Input, take_array
+from xpdiff._core.lazy import lazy
+from xpdiff._iteration.first_order import FirstOrder
+from xpdiff._problem.binding import Binding
+from xpdiff._problem.term import Term
+from xpdiff._sweeps.job import Inexact
+from xpdiff.terms import L1, Box, GroupL1
+from xpdiff.terms._engines import EngineName
+from xpdiff.terms._function import Function
+
+NO_SECOND_DERIVATIVE = "The layer has first derivatives only, so a second one cannot pass through."
+
+# Gives x and the derivative. The problems that a mask marks as lost need no second warning.
+Runner = Callable[[Request, Ask, Options, Array | None], tuple[Array, Arrays]]
+
+
+class Operation(NamedTuple):
+    """The solve; or a product with the derivative in the operands at these places.
+
+    A product's operands are those of the solve, then x, and then its seeds.
+    """
+
+    wanted: tuple[int, ...] = ()
+    is_reverse: bool = False
+
+
+def take_request(problem: Term, u: Any, x0: Any, own: Any) -> Request:
+    """Arrays of the framework's `own` type stay as they are, as they may have no values yet."""
+
+    def take(label: str, value: Any, allow_infinite: bool = False) -> Input:
+        is_batched = isinstance(value, Batch)
+        if not isinstance(array := value.array if is_batched else value, own):
+            return take_array(label, value, allow_infinite=allow_infinite)
+        if any(kind in str(array.dtype) for kind in ("float16", "float8", "complex")):
+            raise InputTypeError(f"{label} has dtype {array.dtype}; use float32 or float64.")
+        if 0 in array.shape or (is_batched and not array.ndim):
+            raise InputError(f"{label} is empty: its shape is {tuple(array.shape)}.")
+        return Input(
+            label, array, True, True, is_batched=is_batched, allows_infinite=allow_infinite
+        )
+
+    if u is None:
+        raise InputError("The layer needs u. For a problem with no parameter, use xpdiff.solve.")
+    return Request.take(problem, u, x0, take=take)
+
+
+def as_guests(request: Request, engine: EngineName) -> Request:
+    """Functions get the framework's arrays, whatever the run computes on."""
+    if not any(isinstance(leaf, Function) for leaf in request.leaves()):
+        return request
+    problem = request.problem._map_leaves(
+        lambda leaf: leaf.on(engine) if isinstance(leaf, Function) else leaf
+    )
+    # Wider data would ask for more digits than f, in u's dtype, can give.
+    problem = problem._map(lambda given: replace(given.settled(), pins_dtype=False))
+    return replace(request, problem=problem)
+
+
+def outline(request: Request, dtype: Any = float) -> Binding:
+    """A binding that has the shapes of the run, and none of its values."""
+    u = {name: np.broadcast_to(0.0, request.batch + part.shape) for name, part in request.u.items()}
+    return agree_on(request, Space(np, np.dtype(dtype), "cpu", request.batch), u)
+
+
+def no_gradient(what: str) -> InputError:
+    return InputError(
+        f"{what} requires a gradient or is traced for one, but the layer differentiates in u "
+        "alone. Mark it with Param and pass it in u, or detach it."
+    )
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One call of a layer. Its operands are the parts of u, those of x0, and then data."""
+
+    template: Template
+    options: Options
+
+    @staticmethod
+    def of(
+        request: Request, options: Options, data: Iterable[Input]
+    ) -> tuple["Layer", list[Input]]:
+        operands = [*request.u.values(), *request.start.values(), *dict.fromkeys(data)]
+        given = replace(request, u=_as_operands(request.u), start=_as_operands(request.start))
+        taken = [
+            *given.u.values(),
+            *given.start.values(),
+            *operands[len(given.u) + len(given.start) :],
+        ]
+        return Layer(Template(given, taken), options), operands
+
+    @lazy
+    def binding(self) -> Binding:
+        return outline(self.template.request)
+
+    def wanted(self, moves: Iterable[bool]) -> tuple[int, ...]:
+        """The parameters among the operands that move. A minimiser does not move with x0."""
+        request, moving = self.template.request, [k for k, flag in enumerate(moves) if flag]
+        for k in moving:
+            if k >= len(request.u) + len(request.start):
+                raise no_gradient(self.template.slots[k].name)
+            if k >= len(request.u) and self.options.run.get("steps"):
+                raise InputError(
+                    "After a fixed number of steps x depends on x0, but the layer has no "
+                    "derivative in x0. Detach it, or stop its gradient."
+                )
+        return tuple(k for k in moving if k < len(request.u))
+
+    def shapes(self, operation: Operation, operands: Sequence[Array]) -> list[Shape]:
+        """Those of the results."""
+        slots = self.template.slots
+        lead = np.broadcast_shapes(*(each.shape[: self._depth(operands)] for each in operands))
+        if operation.is_reverse:
+            return [lead + slots[k].array.shape for k in operation.wanted]
+        return [lead + self.binding.space.batch + self.binding.shape]
+
+    def _depth(self, operands: Sequence[Array]) -> int:
+        return int(operands[0].ndim) - len(self.template.slots[0].array.shape)
+
+    def apply(self, operation: Operation, operands: Sequence[Array], run: Runner) -> list[Array]:
+        """Each operand may have mapped axes in front, as `Folding` describes them."""
+        slots, batch, first = self.template.slots, self.binding.space.batch, operands[0]
+        point, seeds = operands[: len(slots) + 1], operands[len(slots) + 1 :]
+        folding = Folding(self._depth(operands), batch, point, seeds)
+        if 0 in folding.lead:
+            return [Space.of(first).zeros(shape) for shape in self.shapes(operation, operands)]
+        filled = {
+            slot: folding.point(slot, array) for slot, array in zip(slots, point, strict=False)
+        }
+        request = self.template.request.map(
+            lambda given: filled.get(given) or folding.constant(given)
+        )
+        if not operation.wanted:
+            x, _ = run(request, Ask(), replace(self.options, polishes=True), None)
+            return [folding.unfold(x[:, None, ...] if folding.folded else x[None, ...])]
+        hole = np.broadcast_to(0.0, batch + self.binding.shape)
+        x = folding.point(Input("x", hole, is_batched=bool(batch)), point[-1])
+        return self._product(operation, request, folding, x, seeds, run)
+
+    def _product(
+        self,
+        operation: Operation,
+        request: Request,
+        folding: Folding,
+        x: Input,
+        seeds: Sequence[Array],
+        run: Runner,
+    ) -> list[Array]:
+        """A seed that is not finite gives NaN. One of zeros gives zeros, even where x is NaN."""
+        xp, axis, batch = namespace(x.array), len(folding.folded), self.binding.space.batch
+        names = tuple(list(request.u)[k] for k in operation.wanted)
+        are_batched = {n: self.template.request.u[n].is_batched for n in names}
+        given = {"x": bool(batch)} if operation.is_reverse else are_batched
+        pairs = zip(given.items(), seeds, strict=True)
+        parts = {name: folding.seeds(seed, is_batched) for (name, is_batched), seed in pairs}
+        is_lost = _any_after(x.is_batched, xp.isnan(x.array))
+        is_spoilt = _any_after(axis + 1, *(~xp.isfinite(part) for part in parts.values()))
+        is_zero = ~_any_after(axis + 1, *(part != 0 for part in parts.values()))
+        sound = {
+            n: Input(n, _where(is_spoilt, 0.0, p), is_batched=bool(axis)) for n, p in parts.items()
+        }
+        request, options = replace(request, wanted=names, seeds=sound), self.options
+        if self._starts_from_x:
+            start = _where(is_lost, 0.0, x.array)
+            split = self.binding.packing.split(xp, start) if self.binding.packing else {"x": start}
+            request = replace(request, start={n: replace(x, array=p) for n, p in split.items()})
+            options = replace(options, is_warm=True)
+        _, value = run(
+            request, Seeded("reverse" if operation.is_reverse else "forward"), options, is_lost
+        )
+        results = []
+        for name, is_batched in (are_batched if operation.is_reverse else {"x": True}).items():
+            part = xp.moveaxis(value[name], 0, axis)
+            part = _where(is_zero, 0.0, _where(is_spoilt | is_lost[..., None], np.nan, part))
+            part = folding.unfold(part)
+            results.append(
+                part if is_batched or not batch else xp.sum(part, axis=len(folding.lead))
+            )
+        return results
+
+    @property
+    def _starts_from_x(self) -> bool:
+        """Not if the derivative is defined by the way to x."""
+        mode, run = self.options.mode, self.options.run
+        if not isinstance(mode, Inexact) or run.get("steps"):
+            return False
+        # A first-order solver chooses its settings at the start, and counted steps show them.
+        is_smooth = not any(
+            isinstance(t, L1 | GroupL1 | Box) for t in self.template.request.leaves()
+        )
+        return mode.steps is None or not isinstance(self.options.solver(is_smooth), FirstOrder)
+
+
+def _as_operands(inputs: dict[str, Input]) -> dict[str, Input]:
+    return {
+        name: replace(given, pins_library=True, pins_dtype=True) for name, given in inputs.items()
+    }
+
+
+def _any_after(axes: int, *masks: Array) -> Array:
+    """Whether any entry is set, for each index of the leading axes."""
+    xp = namespace(masks[0])
+    found = [xp.any(xp.reshape(mask, (*mask.shape[:axes], -1)), axis=-1) for mask in masks]
+    return xp.any(xp.stack(found), axis=0) if found[1:] else found[0]
+
+
+def _where(mask: Array, number: float, array: Array) -> Array:
+    """`mask` has the leading axes of `array`."""
+    xp = namespace(array)
+    if xp is np and not mask.any():
+        return array
+    mask = xp.reshape(mask, (*mask.shape, *[1] * (array.ndim - mask.ndim)))
+    return xp.where(mask, number + xp.zeros_like(array), array)
