@@ -66,9 +66,9 @@ def bind_preconditioner(given: Any, hessian: Jacobian, fixed: bool = False) -> M
     def on_any(v: Array) -> Array:
         return apply(v) if v.ndim > rank else apply(v[None, ...])[0, ...]
 
-    if space.is_lockstep:
+    if space.is_traced:
         return on_any
-    v, w = space.noise((1, *shape)), space.noise((1, *shape), seed=1)
+    v, w = hessian.domain.noise(), hessian.domain.noise(seed=1)
     image = apply(v)
     asymmetry = abs(space.dot(image, w) - space.dot(v, apply(w)))
     if not (space.dot(image, v) > 0 and asymmetry <= 1e-3 * space.norm(image) * space.norm(w)):
@@ -91,12 +91,19 @@ def _on_batches(given: Any, hessian: Jacobian, fixed: bool) -> Map:
             raise InputError(f'The only preconditioner with a name is "auto", not {given!r}.')
         return Inverse(domain, fixed=fixed).preconditioner(hessian).apply
     if callable(given):
-        source = "The preconditioner"
+
+        def one(v: Array) -> Array:
+            image = take_result(space, "The preconditioner", given(v))
+            if math.prod(image.shape) != domain.size:
+                raise InputError(
+                    f"The preconditioner returned shape {tuple(image.shape)}, but {domain.shape} "
+                    "is needed."
+                )
+            return image
 
         def apply(seeds: Array) -> Array:
             each = xp.unstack(xp.reshape(seeds, (-1, *domain.shape)))
-            images = [take_result(space, source, given(v)) for v in each]
-            return xp.reshape(xp.stack(images), seeds.shape)
+            return xp.reshape(xp.stack([*map(one, each)]), seeds.shape)
 
         return apply
     array: Array = space.asarray(take_array("preconditioner", given).array)
