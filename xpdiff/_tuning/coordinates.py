@@ -38,11 +38,6 @@ class _Block:
         return np.clip(u, self.lower, self.upper).reshape(self.shape)
 
 
-def _is_under(name: str, top: str) -> bool:
-    """Whether `name` is that of an array in a nested parameter."""
-    return str(name).startswith((f"u[{top!r}][", "u[" if top == "u" else "\0"))
-
-
 class Coordinates:
     """Scales each parameter so that a step of 1 is large but sane. All arrays are on the host.
 
@@ -50,11 +45,10 @@ class Coordinates:
         lower, upper: θ's bounds.
     """
 
-    def __init__(self, start: Arrays, params: list[Param], penalties: set[str]) -> None:
+    def __init__(self, start: Arrays, params: dict[str, list[Param]], penalties: set[str]) -> None:
         self._blocks, offset = [], 0
         for name, value in start.items():
-            own = [param for param in params if name == param.name or _is_under(name, param.name)]
-            self._blocks.append(_Block(name, value, offset, own, name in penalties))
+            self._blocks.append(_Block(name, value, offset, params[name], name in penalties))
             offset += value.size
         self.start = self.theta(start)
         self.lower = self._join(b.encode(np.full(b.shape, b.lower)) for b in self._blocks)

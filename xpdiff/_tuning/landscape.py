@@ -9,6 +9,7 @@ import numpy as np
 from xpdiff._api.answer import warn
 from xpdiff._api.bound import Bound
 from xpdiff._api.request import Names
+from xpdiff._core import trees
 from xpdiff._core.arrays import Array, Arrays, to_host
 from xpdiff._core.errors import InputError, SolveError
 from xpdiff._problem.equation import Equation
@@ -46,7 +47,9 @@ class Landscape:
         ]
         factors = {factor.name for factor in folds[0].problem._factors()}
         self.coordinates = Coordinates(
-            start, self.params, {name for _, name in penalties} | factors
+            start,
+            _params_by_array(bound.binding.skeleton, self.params),
+            {name for _, name in penalties} | factors,
         )
         names = {name for leaf, name in penalties if isinstance(leaf, L1 | GroupL1)}
         self.sparsifiers = self.coordinates.log_indicator(names)
@@ -111,6 +114,17 @@ class Landscape:
         merit = evaluation.loss + 0.5 * self.shrink * float(spread @ spread)
         gradient = self.coordinates.gradient(u, evaluation.gradient) + self.shrink * spread
         return Trial(theta, merit, gradient, evaluation)
+
+
+def _params_by_array(skeleton: Any, params: list[Param]) -> dict[str, list[Param]]:
+    """A `Param` covers all the arrays under its key, or all of a u that is no dict."""
+    if not isinstance(skeleton, dict):
+        return {leaf.name: params for leaf in trees.leaves(skeleton)}
+    return {
+        leaf.name: [param for param in params if param.name == key]
+        for key, part in skeleton.items()
+        for leaf in trees.leaves(part)
+    }
 
 
 def _refuse_layouts(bound: Bound) -> None:

@@ -90,7 +90,7 @@ class Run:
                 self._file.check_writable()
             if trial := next(trials, None):
                 show(self._record(trial))
-            elif self._descent.is_blocked:
+            elif self._descent.is_blocked and not self._has_vanished():
                 warn(
                     "tune stopped early, because the solve failed at every further u that it "
                     "tried. Bound the parameters with Param(name, lower=, upper=)."
@@ -100,6 +100,10 @@ class Run:
                 self._log.converged_at = self._tol
                 return "converged"
         return "stopped early"
+
+    def _has_vanished(self) -> bool:
+        """At a perfect fit the gradient is round-off, which no solve can give to its `rtol`."""
+        return abs(self.steps[-1].loss) <= self._tol**2 * abs(self.steps[0].loss)
 
     def _record(self, trial: Trial) -> Step:
         step = Step(
