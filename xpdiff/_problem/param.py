@@ -88,6 +88,8 @@ class Param:
     def _not_negative(self) -> "Param":
         """The same, within the bounds that keep the argument from going below zero."""
         edge = 0.0 - self._shift / self._slope if self._slope else -math.inf
+        if edge <= self.lower if self._slope < 0 else edge >= self.upper:
+            raise InputError(f"{self!r} must be positive, but it is negative within its bounds.")
         if self._slope < 0:
             return replace(self, upper=min(self.upper, edge))
         return replace(self, lower=max(self.lower, edge))
