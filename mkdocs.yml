@@ -16,6 +16,7 @@ nav:
   - terms.md
   - non-smooth.md
   - own-term.md
+  - batches.md
   - choosing.md
   - accuracy.md
   - tuning.md

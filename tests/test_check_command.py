@@ -18,6 +18,7 @@ from xpdiff._cli import workloads
 from xpdiff._cli.check import cases, report
 from xpdiff._cli.harness import Result
 from xpdiff._cli.main import main
+from xpdiff._cli.workloads import WORKLOADS
 
 # Never regenerate it: it proves that old reports still open.
 VERSION_1 = Path(__file__).parent / "files" / "check-v1.h5"
@@ -46,8 +47,8 @@ def test_cupy_passes_and_a_stand_in_is_named(check, capsys):
     status, rows, result = check("cupy")
     assert [row for row in rows.values() if row["verdict"] == "failed"] == []
     assert status == 0
-    assert with_verdict(rows, "skipped") == {"from_function"}
-    assert list(result.arrays["seconds"]) == ["tall", "sparse", "cleaning", "denoise"]
+    assert with_verdict(rows, "skipped") == set()
+    assert list(result.arrays["seconds"]) == [*WORKLOADS]
     for seconds in result.arrays["seconds"].values():
         assert min(seconds["cupy"].min(), seconds["numpy"].min()) > 0
     assert result.settings["gpu"] is not ON_STAND_IN

@@ -12,6 +12,7 @@ import xpdiff as xd
 from xpdiff import solvers, tapes, terms
 from xpdiff._cli.check.sample import COLUMNS, RTOL, Sample, U
 from xpdiff._cli.workloads import WORKLOADS
+from xpdiff._core.arrays import to_host
 
 # The relative gap allowed. Two runs that each meet rtol may lie twice that apart.
 TO_RTOL = {dtype: 3 * rtol for dtype, rtol in RTOL.items()}
@@ -70,6 +71,7 @@ TERMS: Table = {
     "from_derivatives": lambda s: (s.outer + QUARTIC, s.u),
     "from_function": lambda s: (s.outer + s.function(), s.u),
 }
+BATCHED = ("Softmax", "SmoothTV", "L1")
 FORMS: Table = {
     "dense": lambda s: s.A,
     "strided": Sample.strided,
@@ -136,6 +138,11 @@ def _tune(s: Sample) -> Any:
     return [tuned.u, tuned.x]
 
 
+def _batch(make: Callable[[Sample], Any], s: Sample) -> Any:
+    problem, u = make(s)
+    return _both_ways(s, problem, xd.Batch(s.put(np.multiply.outer([1, 0.9], to_host(u)))))
+
+
 def _ridge_formula(s: Sample) -> Any:
     A, y, u = s.host.A, s.host.y, s.host.u
     inverse = np.linalg.inv(A.T @ A + np.diag(u))
@@ -196,6 +203,7 @@ def cases() -> Iterator[Case]:
     yield Case("calls", "tune", _tune, TUNED)
     yield Case("calls", "ridge regression against its formula", _ridge, truth=_ridge_formula)
     yield from (Case("terms", name, partial(_term, make)) for name, make in TERMS.items())
+    yield from (Case("batches", name, partial(_batch, TERMS[name])) for name in BATCHED)
     for form in FORMS:
         yield from (Case("data", f"{form} {m}", partial(_data, form, m)) for m in MODELS)
     yield from (Case("solvers", name, partial(_solver, run)) for name, run in SOLVERS.items())

@@ -1,5 +1,6 @@
 """The small data of the checks, on one backend and in one dtype."""
 
+from importlib.util import find_spec
 from types import SimpleNamespace
 from typing import Any
 
@@ -57,6 +58,6 @@ class Sample:
         return SimpleNamespace(shape=A.shape, matvec=lambda x: A @ x, rmatvec=lambda z: z @ A)
 
     def function(self) -> terms.Term:
-        if self.backend == "cupy":
-            raise UnsupportedError("cupy has no automatic differentiation")
+        if self.backend == "cupy" and not (find_spec("torch") or find_spec("jax")):
+            raise UnsupportedError("cupy needs torch or jax to differentiate a function")
         return terms.from_function(lambda x, u: (u * x**4).sum() / 4)
