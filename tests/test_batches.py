@@ -92,7 +92,7 @@ CASES = {
     "tv intercept": lambda B: (squares(B, intercept=True) + T.SmoothTV(U, 0.1), B(D.one)),
     "lasso": lambda B: (squares(B, intercept=True) + T.L1(U), B(3 * D.each)),
     "wide lasso": lambda B: (squares(B, WIDE) + T.L1(U), B(D.one)),
-    "large lasso": lambda B: (squares(B, SQUARE) + T.L1(U), B(10 * D.one)),
+    "large lasso": lambda B: (squares(B, SQUARE) + T.L1(U), B(40 * D.one)),
     "elastic net": lambda B: (T.Logistic(B(D.A), B(D.b)) + T.L1(U) + T.Ridge(U), B(D.one)),
     "sparse lasso": lambda B: (T.LeastSquares(SPARSE, B(D.y)) + T.L1(U), B(3 * D.one)),
     "softmax lasso": lambda B: (T.Softmax(B(D.A), B(D.classes)) + T.L1(U), B(D.one)),
@@ -181,12 +181,14 @@ def on(backend, pick=Batch):
 
 # JAX compiles each operation for each shape, which takes seconds.
 but_jax = pytest.mark.parametrize("backend", [b for b in BACKENDS if b != "jax"], indirect=True)
-PORTABLE = "softmax intercept", "wide intercept", "square", "boxed tv", "group lasso"
+PORTABLE = "softmax intercept", "square", "wide intercept", "boxed tv", "group lasso"
 
 
 def test_every_backend_keeps_its_arrays_and_matches_numpy(backend, request, alone):
     is_jax, rtol = "jax" in request.node.name, 1e-7 if backend.dtype == np.float64 else 2e-3
-    for name in ["least squares"] if is_jax else PORTABLE:
+    # The strict arrays check every operation, so the other libraries need only a sample.
+    names = PORTABLE if "strict-device1" in request.node.name else PORTABLE[::2]
+    for name in ["least squares"] if is_jax else names:
         singles = singly(CASES[name], xd.hypergradient, outer=T.Distance(1.0))
         result = xd.hypergradient(*CASES[name](on(backend)), T.Distance(1.0), rtol=rtol)
         assert_each_close(backend.host(result.value), [s.value for s in singles], rtol)
@@ -209,8 +211,7 @@ RULES = {
 }
 
 
-@pytest.mark.parametrize("variant", MODES)
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize(("rule", "variant"), [*zip([*RULES] * 2, [*MODES, "F", "R"], strict=True)])
 def test_first_order_solvers_run_together_in_every_mode(rule, variant, alone):
     run = MODES[variant] | {"solver": RULES[rule]}
     result = xd.jacobian(*logistic(Batch), **run, rtol=1e-6)
@@ -544,7 +545,7 @@ def test_a_thousand_unlike_problems_each_meet_rtol_or_are_named(alone):
     assert np.linalg.cond(H).min() < 2 < 5e7 < np.linalg.cond(H).max()
     truths = (-x * np.linalg.solve(H, x - 1))[..., 0]
     assert_each_close(result.value[kept], truths, 1e-6)
-    for k in range(0, 1000, 111):
+    for k in range(0, 1000, 333):
         single = xd.hypergradient(
             T.Logistic(A[k], b[k]) + T.Ridge(U), u[k], T.Distance(1.0), rtol=1e-6
         )

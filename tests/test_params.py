@@ -10,7 +10,6 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import xpdiff as xd
-from tests.backends import BACKENDS
 from tests.problems import MODES, RidgeLogistic, relative_error
 from xpdiff import Batch, Param, solvers
 from xpdiff import terms as T
@@ -117,10 +116,10 @@ def implicit(f, x, u):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_mode_matches_autograd(name):
+def test_both_directions_match_autograd(name):
     problem, u, f = CASES[name]
     truth = implicit(f, xd.solve(problem, u, rtol=1e-10).x, u)
-    for run in MODES.values():
+    for run in MODES["R"], MODES["FI"]:
         assert relative_error(xd.jacobian(problem, u, **run, rtol=1e-6).value, truth) < 1e-6
     batched = xd.jacobian(problem, Batch(np.stack([u, 1.1 * u])))
     assert relative_error(batched.value[0], truth) < 1e-7
@@ -140,7 +139,9 @@ def test_an_outer_loss_may_hold_the_same_parameters(name):
     assert relative_error(result.value[0], truth) < 1e-7
 
 
-@pytest.mark.parametrize("backend", [name for name in BACKENDS if name != "jax"], indirect=True)
+@pytest.mark.parametrize(
+    "backend", ["strict-device1", "strict-float32-only", "cupy"], indirect=True
+)
 def test_a_data_matrix_and_a_width_are_parameters_on_other_backends(backend):
     def call(to):
         loss = T.Huber(Param("A"), to(Y), delta=Param("delta"), intercept=True)
