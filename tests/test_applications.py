@@ -1,12 +1,15 @@
 """Each application script, end to end at a small size."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
-from experiments import cleaning, denoising, path, penalties
+import xpdiff.jax
+from experiments import cleaning, denoising, path, penalties, sample_weights
 from experiments._harness import Result
 
 
@@ -71,6 +74,26 @@ def test_the_derivative_covers_the_path_with_fewer_points(run):
     peer = LogisticRegression(C=1 / arrays["u"][k], solver="newton-cholesky", tol=1e-10)
     peer.fit((A - A.mean(axis=0)) / A.std(axis=0), y)
     assert_allclose(arrays["x"][k], np.r_[peer.coef_[0], peer.intercept_], atol=1e-5)
+
+
+@pytest.mark.torch
+def test_an_embedding_trained_through_its_head_beats_raw_pixels(run, monkeypatch):
+    from experiments import few_shot
+
+    monkeypatch.setattr(few_shot, "TEST_EPISODES", 20)
+    arrays, _ = run(few_shot, "--splits", "1", "--steps", "15")
+    raw, untrained, trained = (each["new images"] for each in arrays["0"]["methods"].values())
+    assert trained > max(raw, untrained) + 0.02
+
+
+def test_weights_learned_with_optax_help_on_test_rows(run, monkeypatch):
+    # Compiling the traced solver would take most of this test's time.
+    monkeypatch.setattr(xpdiff.jax, "solve", partial(xpdiff.jax.solve, host="always"))
+    arrays, _ = run(sample_weights, "--splits", "1", "--steps", "8")
+    wrong, weights, methods = (arrays["0"][key] for key in ("wrong", "weights", "methods"))
+    assert wrong.mean() == 0.5
+    assert weights[wrong].mean() < 0.35 < 0.65 < weights[~wrong].mean()
+    assert methods["learned weights"] > methods["equal weights"] + 0.02
 
 
 @pytest.mark.parametrize(
