@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
+from threadpoolctl import threadpool_limits
 
 import xpdiff.jax
 from experiments import cleaning, denoising, path, penalties, sample_weights
@@ -19,7 +20,9 @@ def run(tmp_path, capsys):
 
     def run(script, *arguments):
         name = script.__name__.removeprefix("experiments.")
-        assert script.main([*arguments, "--out", str(tmp_path)]) == 0
+        # A pytest plugin may load NumPy before conftest.py limits its threads.
+        with threadpool_limits(1):
+            assert script.main([*arguments, "--out", str(tmp_path)]) == 0
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         result, printed = Result.read(tmp_path / f"{name}.h5", name), capsys.readouterr().out
         # What --redraw would print.
