@@ -72,7 +72,9 @@ def solve(
     layer, given = Layer.of(request, options, data)
     count = len(request.u) + len(request.start)
     operands = [_operand(each.array, dtype if k < count else None) for k, each in enumerate(given)]
-    x = _Operation(layer, host, _jax.dtypes.canonicalize_dtype(working)).differentiable()(*operands)
+    x, _ = _Operation(layer, host, _jax.dtypes.canonicalize_dtype(working)).differentiable()(
+        *operands
+    )
     return layer.binding.packing.unpack(_jnp, x) if layer.binding.packing else x
 
 
@@ -120,15 +122,17 @@ class _Operation:
         operation.defjvp(lambda *pair: self._jvp(operation, *pair), symbolic_zeros=True)
         return operation
 
-    def _staged(self, operation: Operation, operands: Sequence[Array]) -> list[Array]:
+    def _staged(self, operation: Operation, operands: Sequence[Array], roots: Any = ()) -> Any:
         if self._host == "always":
-            return on_host(self._direct, operation, operands)
-        return list(traced(self._layer, operation, self._host, self._dtype)(*operands)[0])
+            return on_host(self._direct, operation, operands), []
+        return traced(self._layer, operation, self._host, self._dtype)(operands, roots)[:2]
 
-    def _solve(self, operands: Sequence[Array]) -> Array:
+    def _solve(self, operands: Sequence[Array]) -> tuple[Array, Any]:
+        """x, and any factor of the Hessian there that is worth keeping."""
         # Inside `jit`, even an operation on constants is traced.
         if self._host == "never" or any(map(is_traced, [*operands, _jnp.negative(0)])):
-            return self._staged(Operation(), operands)[0]
+            (x,), roots = self._staged(Operation(), operands)
+            return x, roots
         # With values at hand, the host costs nothing, and an exception keeps its type.
         self._host = "always" if self._host == "always" else "rescue"
         placed = [a for a in operands if a.committed and len(a.devices()) == 1]
@@ -138,10 +142,11 @@ class _Operation:
             leaf._runs_users_code for leaf in self._layer.template.request.leaves()
         )
         if self._host == "rescue" and not (is_on_cpu and is_built_in):
-            (x,), is_flagged = traced(self._layer, Operation(), "never", self._dtype)(*operands)
+            run = traced(self._layer, Operation(), "never", self._dtype)
+            (x,), roots, is_flagged = run(operands, ())
             if not is_flagged:
-                return x
-        return _jax.device_put(compute_on_host(self._direct, Operation(), *operands)[0], device)
+                return x, roots
+        return _jax.device_put(compute_on_host(self._direct, Operation(), *operands)[0], device), []
 
     def _jvp(self, solve: Any, operands: Sequence[Array], tangents: Sequence[Any]) -> Any:
         """`custom_linear_solve` is the public way to give a linear map its own transpose.
@@ -149,10 +154,12 @@ class _Operation:
         Its map must be square, so du and dx are padded to one length.
         """
         still = _jax.custom_derivatives.SymbolicZero
-        x, wanted = solve(*operands), self._layer.wanted(not isinstance(t, still) for t in tangents)
+        wanted = self._layer.wanted(not isinstance(each, still) for each in tangents)
+        x, roots = found = solve(*operands)
+        zeros = _jax.tree.map(_jnp.zeros_like, found)
         if not wanted:
-            return x, _jnp.zeros_like(x)
-        point, vary = _differentiated_once(*operands, x), varying(operands)
+            return found, zeros
+        (*point, roots), vary = _differentiated_once(*operands, x, roots), varying(operands)
 
         du = {str(k): tangents[k] for k in wanted}
         parts = Packing(None, {name: part.shape for name, part in du.items()})
@@ -165,14 +172,17 @@ class _Operation:
 
         def forward(_: Any, vector: Array) -> Array:
             seeds = parts.split(_jnp, vector).values()
-            return padded(*self._staged(Operation(wanted), [*point, *seeds]))
+            return padded(*self._staged(Operation(wanted), [*point, *seeds], roots)[0])
 
         def reverse(_: Any, vector: Array) -> Array:
-            found = self._staged(Operation(wanted, is_reverse=True), [*point, like_x(vector)])
-            return padded(parts.pack(_jnp, dict(zip(du, found, strict=True))))
+            pulls, _ = self._staged(
+                Operation(wanted, is_reverse=True), [*point, like_x(vector)], roots
+            )
+            return padded(parts.pack(_jnp, dict(zip(du, pulls, strict=True))))
 
         seed = padded(parts.pack(_jnp, du))
-        return x, like_x(_jax.lax.custom_linear_solve(lambda b: b, seed, forward, reverse))
+        dx = like_x(_jax.lax.custom_linear_solve(lambda b: b, seed, forward, reverse))
+        return found, (dx, zeros[1])
 
 
 def _refuse(*_: Any) -> NoReturn:

@@ -30,7 +30,6 @@ from xpdiff._core.trees import nest
 from xpdiff._problem.own import given_functions
 from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Exact, Inexact
-from xpdiff.terms._function import Function
 
 __all__ = ["argmin", "solve"]
 
@@ -164,9 +163,7 @@ class _Call:
             if binding.packing
             else zeros.expand(binding.shape) + start.get("x", 0)
         )
-        ours = (
-            f for f in request.leaves() if isinstance(f, Function) and f.engine in (None, "torch")
-        )
+        ours = (f for f in request.leaves() if getattr(f, "engine", None) in (None, "torch"))
         functions = [f for leaf in ours for f in given_functions(leaf, "f")]
         operators = [given.array for given in request.data if is_operator(given.array)]
         if self.library is _torch:

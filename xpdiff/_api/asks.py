@@ -118,7 +118,11 @@ class OuterLoss:
         return self._at(x).residual[None, ...]
 
     def _offset(self, x: Array) -> Arrays:
-        return add_by_name(self._zeros, self._at(x).grad_u() if self._objective.varies else {})
+        return (
+            add_by_name(self._zeros, self._at(x).grad_u())
+            if self._objective.varies
+            else self._zeros
+        )
 
 
 @dataclass(frozen=True)
@@ -180,7 +184,7 @@ def fixed_cotangents(bound: Bound, seeds: Array) -> Reverse:
 def blank(bound: Bound, question: Question | None) -> Arrays:
     """Zeros in the shapes of a question's answer."""
     if isinstance(question, Reverse):
-        return bound.zeros_like_u(question.seeds)
+        return dict(bound.zeros_like_u(question.seeds))
     if isinstance(question, Forward):
         return {"x": bound.space.zeros((question.seeds, *bound.x0.shape))}
     return {}

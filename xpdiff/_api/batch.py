@@ -103,7 +103,7 @@ def _by_chunks(bound: Bound, ask: Ask, options: Options) -> Answer:
     # Two cores are the least that a machine has, and the chunks must not depend on it.
     chunks += (
         chunks % 2
-        if count * footprint > most / 8 and count > chunks and not options.is_whole
+        if count * footprint > most / 2 and count > chunks and not options.is_whole
         else 0
     )
     size = math.ceil(count / chunks)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from xpdiff._api.request import Inputs, Names, Request
-from xpdiff._core.arrays import Array, Arrays, Shape, Space
+from xpdiff._core.arrays import Array, Arrays, Shape, Space, Zeros
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import Input, common_space, is_unreadable
 from xpdiff._core.lazy import lazy
@@ -137,7 +137,7 @@ class Bound:
     def zeros_like_u(self, seeds: int) -> Arrays:
         lead = (seeds, *self.space.batch)
         with self.space.active():
-            return {name: self.space.zeros(lead + s) for name, s in self.wanted_shapes.items()}
+            return Zeros({n: self.space.zeros(lead + s) for n, s in self.wanted_shapes.items()})
 
     def is_invalid(self) -> Array:
         """The problems of a run in lockstep whose arguments a single run would refuse."""
@@ -149,6 +149,9 @@ class Bound:
         for given in self.request.inputs:
             if given.is_floating and (given.is_batched or space.is_traced):
                 array, axes = space.asarray(given.array), tuple(range(-len(given.shape), 0))
+                # One pass with no temporary settles nearly every case.
+                if space.is_on_host and not space.is_traced and bool(xp.isfinite(xp.sum(array))):
+                    continue
                 is_bad = xp.isnan(array) if given.allows_infinite else ~xp.isfinite(array)
                 is_invalid = is_invalid | (xp.any(is_bad, axis=axes) if axes else is_bad)
         return is_invalid

@@ -1,8 +1,8 @@
 """One bound problem, or one chunk of a batch: from its options to its answer."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -22,6 +22,7 @@ from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError
 from xpdiff._iteration.solver import Solver
 from xpdiff._iteration.spectrum import given_preconditioner
+from xpdiff._lockstep.factors import Root
 from xpdiff._lockstep.lanes import Lanes
 from xpdiff._lockstep.run import Lockstep, Settled
 from xpdiff._problem.questions import Question, Reverse
@@ -106,41 +107,68 @@ class Call:
         is_counted = job.steps or getattr(job.mode, "steps", None) is not None
         return bool(newton_method(job)) and not is_counted
 
-    def settle(self, job: Job, is_invalid: Array) -> Settled:
+    def settle(self, job: Job, is_invalid: Array, roots: Sequence[Root] = ()) -> Settled:
         """`job` in lockstep."""
         zeros, method = blank(self.bound, job.question), newton_method(job) or "auto"
-        run = Lockstep(job, zeros, is_invalid, method, self.options.polishes)
+        run = Lockstep(job, zeros, is_invalid, method, self.options.polishes, roots)
         if job.steps == 0 and not job.question:
             return run.stay()
         if job.steps == 0 or self.options.is_warm:
             return run.judge(is_fixed=job.steps == 0)
         return run.settle()
 
-    def in_lockstep(self, ask: Ask) -> tuple[Settled, Array, Array | None]:
+    def in_lockstep(
+        self, ask: Ask, roots: Sequence[Root] = ()
+    ) -> tuple[Settled, Array, Array | None]:
         """All questions as whole arrays, with each problem's residual and outer loss."""
         self.check_callables(ask.direction)
         bound, xp, runs, questions = self.bound, self.bound.space.xp, [], []
         lanes, is_invalid = Lanes(bound.space), bound.is_invalid()
         with self._watched(ask) as job:
+            x0, rough_steps = self._rough_start(is_invalid)
+            job = replace(job, x0=x0)
             for question in ask.questions(bound):
                 asked = replace(job, question=question)
                 questions.append(question)
                 if self.is_default:
-                    runs.append(self.settle(asked, is_invalid))
+                    runs.append(self.settle(asked, is_invalid, roots))
                     job = replace(job, x0=runs[-1].x)
                 else:
                     reference = partial(self.settle, is_invalid=is_invalid)
                     runs.append(sweep_together(asked, is_invalid, self._alone, reference))
-        found = runs[0]
+        found = runs[0]._replace(steps=runs[0].steps + rough_steps)
         if runs[1:]:
             found = found._replace(
                 code=xp.max(xp.stack([run.code for run in runs]), axis=0),
                 value={name: xp.concat([run.value[name] for run in runs]) for name in found.value},
                 error=lanes.norm(xp.stack([run.error for run in runs])[..., None]),
             )
+        if self.options.is_for_layer:
+            return found, lanes.zero, None
         gradient, prox = bound.objective.at(found.x).residual, bound.objective.prox
         gradient = found.x - prox.at(found.x - gradient, 1.0).x if prox else gradient
         return found, lanes.norm(gradient[None, ...]), _loss(questions[0], found.x)
+
+    def _rough_start(self, is_invalid: Array) -> tuple[Array, Array]:
+        """Far from x*, single precision does as well in half the time. It gives its steps too."""
+        bound, job, options, space = self.bound, self.job, self.options, self.bound.space
+        is_cold = options.is_plain and not (
+            options.is_warm or options.run.get("max_steps") or job.steps == 0
+        )
+        is_ours = not any(leaf._runs_users_code for leaf in bound.request.leaves())
+        rows = job.equation.width * (job.equation.width > job.equation.size)
+        is_large = math.prod(space.batch) * rows >= policy.LEAST_ROUGH_ENTRIES
+        is_curved = not (job.equation.is_quadratic or job.equation.prox)
+        if not (space.itemsize == 8 and is_cold and is_ours and is_large and is_curved):
+            return job.x0, 0.0
+        with suppress(InputError):
+            single = Bound(bound.request, space.single)
+            task = replace(job, equation=single.objective, x0=single.x0)
+            near = Lockstep(task, {}, is_invalid, newton_method(job) or "auto").draw_near()
+            x0 = Lanes(space).select(near.is_near, space.asarray(near.x), job.x0[None, ...])
+            return x0[0, ...], space.asarray(near.steps)
+        # An argument may round to one that is out of range.
+        return job.x0, 0.0
 
     def _alone(self, index: int) -> Job:
         return Call(Bound(self.bound.request.part(index)), self.options).job

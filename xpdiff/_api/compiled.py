@@ -19,10 +19,10 @@ from xpdiff._core.arrays import Array, Space
 from xpdiff._core.inputs import is_operator, is_sparse
 from xpdiff._core.lazy import forgetting
 from xpdiff._core.optional import require
+from xpdiff._lockstep.factors import Root
 from xpdiff._lockstep.run import Settled
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.term import Term
-from xpdiff.terms._function import Function
 
 T = TypeVar("T")
 MOST_COMPILED = 64
@@ -66,9 +66,9 @@ def staged(request: Request, binding: Binding) -> Request:
     """With each function that JAX differentiates traced, as it is now."""
 
     def stage(leaf: Term) -> Term:
-        return leaf.staged(binding) if isinstance(leaf, Function) else leaf
+        return leaf._staged(binding)
 
-    if not any(isinstance(leaf, Function) for leaf in request.leaves()):
+    if not any(leaf._reads_all_of_u for leaf in request.leaves()):
         return request
     outer = request.outer and request.outer._map_leaves(stage)
     return replace(request, problem=request.problem._map_leaves(stage), outer=outer)
@@ -76,18 +76,16 @@ def staged(request: Request, binding: Binding) -> Request:
 
 def is_traceable(request: Request, options: Options) -> bool:
     is_dense = not any(is_sparse(each.array) or is_operator(each.array) for each in request.data)
-    are_known = (
-        leaf.program if isinstance(leaf, Function) else leaf._is_traceable
-        for leaf in request.leaves()
-    )
-    return options.is_plain and is_dense and all(are_known)
+    return options.is_plain and is_dense and all(leaf._is_traceable for leaf in request.leaves())
 
 
-def trace(request: Request, ask: Ask, options: Options, dtype: Any) -> tuple[Settled, Array, Array]:
+def trace(
+    request: Request, ask: Ask, options: Options, dtype: Any, roots: Sequence[Root] = ()
+) -> tuple[Settled, Array, Array]:
     """`Call.in_lockstep`, on arrays that are traced."""
     vary = varying([given.array for given in request.inputs])
     space = TracedSpace(_jax().numpy, dtype, None, request.batch, vary)
-    return Call(Bound(request, space), options).in_lockstep(ask)
+    return Call(Bound(request, space), options).in_lockstep(ask, roots)
 
 
 @lru_cache(MOST_COMPILED)

@@ -99,7 +99,7 @@ def _expand(value: Any) -> list[Any]:
     if isinstance(value, Input):
         return [_Raw("batch "), value.array] if value.is_batched else [value.array]
     if isinstance(value, Combination):
-        return [_Raw("sum "), value._weighted_leaves()]
+        return [_Raw("sum "), value._weighted_leaves]
     if is_sparse(value):
         matrix = (value.get() if is_cupy_sparse(value) else value).tocsr()
         if not matrix.has_canonical_format:

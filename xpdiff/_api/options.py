@@ -70,6 +70,11 @@ class Options:
         return hash(repr(self))
 
     @property
+    def is_for_layer(self) -> bool:
+        """Whether nobody will read the residual."""
+        return self.polishes or self.is_warm
+
+    @property
     def is_watched(self) -> bool:
         return bool(self.run.get("callback") or self.run.get("progress"))
 

@@ -56,7 +56,7 @@ class Template:
                 case Input():
                     return places[value], type(value), tuple(vars(value).values())
                 case Combination():
-                    return key(value._weighted_leaves())
+                    return key(value._weighted_leaves)
                 case Term():
                     return type(value), key(vars(value))
                 case Groups():

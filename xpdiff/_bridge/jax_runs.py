@@ -15,8 +15,9 @@ from xpdiff._api.options import Options
 from xpdiff._api.request import Request
 from xpdiff._bridge.direct import Direct
 from xpdiff._bridge.layer import Layer, Operation
-from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.arrays import Array, Arrays, Shape
 from xpdiff._core.optional import require
+from xpdiff._lockstep.factors import Root
 from xpdiff._lockstep.rounds import Code
 
 jax, jnp = (require(module, "jax", "xpdiff.jax") for module in ("jax", "jax.numpy"))
@@ -36,28 +37,37 @@ _CAUSES = {
 
 @lru_cache(MOST_COMPILED)
 def traced(layer: Layer, operation: Operation, host: Host, dtype: Any) -> Any:
-    """A function of the operands, which gives the results and whether any problem was flagged."""
+    """A function of the operands, and of the `roots` that the solve has left for its products.
 
-    def compute(*operands: Array) -> tuple[list[Array], Array]:
-        codes = []
+    It gives the results, such roots, and whether any problem was flagged.
+    """
+
+    def compute(operands: Sequence[Array], roots: Sequence[Root]) -> tuple[list[Array], Any, Array]:
+        runs = []
 
         def run(
             request: Request, ask: Ask, options: Options, is_lost: Array
         ) -> tuple[Array, Arrays]:
-            found = trace(request, ask, options, dtype)[0]
-            codes.append(found.code if is_lost is None else jnp.where(is_lost, 0, found.code))
-            is_void = found.code >= (Code.KINK if host == "never" else Code.SINGULAR)
+            found = trace(request, ask, options, dtype, roots)[0]
+            code = found.code if is_lost is None else jnp.where(is_lost, 0, found.code)
+            # The results must depend on the report, or XLA would drop it.
+            code = _on_whole(_report)(code) if host == "report" else code
+            runs.append((code, found.roots))
+            is_void = code >= (Code.KINK if host == "never" else Code.SINGULAR)
             x = _void(is_void, found.x[None, ...])[0]
             return x, {name: _void(is_void, part) for name, part in found.value.items()}
 
         results = [part.astype(operands[0].dtype) for part in layer.apply(operation, operands, run)]
-        (code,) = codes
-        if host == "report":
-            _on_whole(_report)(code)
+        ((code, kept),) = runs
         if host == "rescue":
             rescue = partial(_rescue, Direct(layer, guards=False), operation)
-            results = _on_whole(rescue)(jnp.any(code > 0), results, operands)
-        return results, jnp.any(code > 0)
+            results = _on_whole(rescue)(jnp.any(code > 0), results, [*operands])
+            # The host's x is not the one that they were made at.
+            kept = [
+                root._replace(condition=jnp.where(code > 0, jnp.inf, root.condition))
+                for root in kept
+            ]
+        return results, [*kept], jnp.any(code > 0)
 
     return jax.jit(compute)
 
@@ -85,20 +95,26 @@ def _on_whole(function: Callable[..., Any]) -> Any:
     return whole
 
 
-def _report(code: Array) -> None:
-    def warn(code: Array) -> None:
-        flat = np.asarray(code).reshape(-1)
+def _report(code: Array) -> Array:
+    """`jax.debug.callback` would take every call of the user's program off JAX's fast path."""
+
+    def warn(code: Array) -> list[Array]:
+        flat = code.reshape(-1)
         causes = {int(index): _CAUSES[Code(flat[index])] for index in np.flatnonzero(flat)}
         complain(causes, flat.size if code.ndim else None)
+        return [code]
 
-    jax.lax.cond(jnp.any(code > 0), partial(jax.debug.callback, warn), lambda _: None, code)
+    def reported() -> Array:
+        return _call_back(warn, [code.shape], code)[0]
+
+    return jax.lax.cond(jnp.any(code > 0), reported, lambda: code)
 
 
 def _rescue(
     direct: Direct, operation: Operation, is_flagged: Array, results: list[Array], operands: Any
 ) -> Any:
     def again() -> list[Array]:
-        found = _call_back(direct, operation, *operands)
+        found = _solve_on_host(direct, operation, *operands)
         spread = (
             is_flagged.reshape(is_flagged.shape + (1,) * (a.ndim - is_flagged.ndim)) for a in found
         )
@@ -111,7 +127,7 @@ def _rescue(
 
 def on_host(direct: Direct, operation: Operation, operands: Sequence[Array]) -> list[Array]:
     """A jit of its own keeps JAX's caches from holding the problem for ever."""
-    whole = _on_whole(partial(_call_back, direct, operation))
+    whole = _on_whole(partial(_solve_on_host, direct, operation))
     results: list[Array] = jax.jit(lambda *operands: whole(*operands))(*operands)
     return results
 
@@ -121,23 +137,26 @@ def compute_on_host(direct: Direct, operation: Operation, *operands: Array) -> l
     return [np.asarray(part, operands[0].dtype) for part in results]
 
 
-def _call_back(direct: Direct, operation: Operation, *operands: Array) -> list[Array]:
-    shapes = direct.layer.shapes(operation, operands)
-    like = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes]
+def _solve_on_host(direct: Direct, operation: Operation, *operands: Array) -> list[Array]:
     compute = partial(compute_on_host, direct, operation)
+    return _call_back(compute, direct.layer.shapes(operation, operands), *operands)
+
+
+def _call_back(compute: Callable[..., Any], shapes: list[Shape], *operands: Array) -> list[Array]:
+    """`compute` gets NumPy arrays, and its results have the dtype of the first."""
+    like = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes]
+    if any(0 in shape for shape in shapes):
+        return [jnp.zeros(each.shape, each.dtype) for each in like]
 
     def in_place(context: Any, results: list[Array], *buffers: Array) -> None:
         # XLA reuses its buffers, and the layer keeps what it has seen.
-        for result, part in zip(
-            results, compute(*(np.asarray(b).copy() for b in buffers)), strict=True
-        ):
+        found = compute(*(np.asarray(buffer).copy() for buffer in buffers))
+        for result, part in zip(results, found, strict=True):
             np.asarray(result)[...] = part
 
-    anywhere = on_cpu = partial(jax.pure_callback, compute, like)
-    if any(0 in shape for shape in shapes):
-        return [jnp.zeros(each.shape, each.dtype) for each in like]
+    call = partial(jax.pure_callback, lambda *arrays: compute(*map(np.asarray, arrays)), like)
     with suppress(ImportError):
-        # `pure_callback` copies large operands on threads that may all be waiting for it.
-        on_cpu = import_module("jax.experimental.buffer_callback").buffer_callback(in_place, like)
-    results: list[Array] = jax.lax.platform_dependent(*operands, cpu=on_cpu, default=anywhere)
-    return list(varying(operands)(results))
+        # On a CPU, `pure_callback` copies large operands on threads that may all be waiting for it.
+        if jax.default_backend() == "cpu":
+            call = import_module("jax.experimental.buffer_callback").buffer_callback(in_place, like)
+    return list(varying(operands)(call(*operands)))

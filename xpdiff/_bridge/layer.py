@@ -18,11 +18,10 @@ from xpdiff._core.inputs import Batch, Input, take_array
 from xpdiff._core.lazy import lazy
 from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._problem.binding import Binding
+from xpdiff._problem.own import given_functions
 from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Inexact
 from xpdiff.terms import L1, Box, GroupL1
-from xpdiff.terms._engines import EngineName
-from xpdiff.terms._function import Function
 
 NO_SECOND_DERIVATIVE = "The layer has first derivatives only, so a second one cannot pass through."
 
@@ -60,13 +59,11 @@ def take_request(problem: Term, u: Any, x0: Any, own: Any) -> Request:
     return Request.take(problem, u, x0, take=take)
 
 
-def as_guests(request: Request, engine: EngineName) -> Request:
+def as_guests(request: Request, engine: str) -> Request:
     """Functions get the framework's arrays, whatever the run computes on."""
-    if not any(isinstance(leaf, Function) for leaf in request.leaves()):
+    if not given_functions(request.problem, "f"):
         return request
-    problem = request.problem._map_leaves(
-        lambda leaf: leaf.on(engine) if isinstance(leaf, Function) else leaf
-    )
+    problem = request.problem._map_leaves(lambda leaf: leaf._on(engine))
     # Wider data would ask for more digits than f, in u's dtype, can give.
     problem = problem._map(lambda given: replace(given.settled(), pins_dtype=False))
     return replace(request, problem=problem)

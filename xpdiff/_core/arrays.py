@@ -190,6 +190,10 @@ def to_host(array: Array) -> Array:
     return np.from_dlpack(array, device="cpu")
 
 
+class Zeros(Arrays):
+    """Arrays that are known to be zero, so that adding them can be skipped."""
+
+
 def add_by_name(total: Arrays, more: Arrays) -> Arrays:
     """Add two dicts of arrays, in which a missing name stands for zero."""
     if not total:

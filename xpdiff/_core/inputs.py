@@ -62,7 +62,7 @@ class Input:
 
     def settled(self) -> "Input":
         """The same array, with no tie to the object that it was made from."""
-        return replace(self, reread=None)
+        return replace(self, reread=None) if self.reread else self
 
     def copy(self) -> "Input":
         """The same numbers, safe from what the user does to theirs. Operators are shared."""

@@ -142,14 +142,24 @@ FLAT_SLOPES = (-0.6, 0.3)
 # One that is too long is cut within these shares, or on a face by this one.
 MOST_LOCKSTEP_TRIALS, BACKTRACK, FACE_BACKTRACK = 60, (0.1, 0.7), 0.3
 FIRST_FORCING = 0.1
-# Rounds start this share of √rtol from x*, so that three are enough; and at most this share of x.
+# Rounds on x alone start this share of √rtol from x*, and at most this share of x.
 APPROACH_AIM, LOOSEST_APPROACH = 0.3, 1e-2
+# A batch with so many rows in all comes within this share of x in single precision.
+LEAST_ROUGH_ENTRIES, ROUGH_APPROACH = 2**14, 1e-5
 # If they stall, the approach goes on until it is closer by this factor.
 MOST_ATTEMPTS, RETRY = 3, 1e-2
-# A round's solves are cut by this multiple of √rtol, and it starts these bits from the last.
-ROUND_REDUCTION, NUDGE_BITS = 0.03, 2
+# A round's solves aim at this share of what would just do, and cut by at least this.
+ROUND_AIM, ROUND_REDUCTION = 0.1, 0.03
+# A round starts these bits from the last.
+NUDGE_BITS = 2
+# A dear factor is renewed once CG needs more steps than this under it.
+MOST_REUSE_STEPS = 6
 # Two rounds that agree exactly do so by luck with this chance, and within rtol with this.
 LEAST_LUCK, MOST_LUCK = 0.03, 0.17
+# Each round that shows noise above rtol raises the risk by this factor.
+DOUBT = 30.0
+# As `PROBE_REDUCTION`, but for thousands of problems; and how much louder it is off a penalty.
+LOCKSTEP_PROBE, FREE_PROBE = 0.004, 100
 # A layer polishes x until the next step should be under this share of √epsilon.
 POLISH = 1e-3
 # Where condition times epsilon exceeds this, a singular Hessian can pass for a definite one.

@@ -1,6 +1,11 @@
 """Dense matrices for a run in lockstep: one for each problem, or one that they share."""
 
+from typing import Any
+
+import numpy as np
+
 from xpdiff._core.arrays import Array, Space
+from xpdiff._core.lazy import lazy
 from xpdiff._linalg import kernels
 from xpdiff._linalg.curvature import Curvature
 from xpdiff._linalg.matrix import Matrix
@@ -21,11 +26,28 @@ class Stacked(Matrix):
     def for_columns(self) -> Matrix:
         return Stacked(self.space, self.array, has_columns=True)
 
+    @lazy
+    def _kernels(self) -> Any:
+        is_narrow = self.array.ndim == 3 and self.samples > self.columns and not self._has_columns
+        return kernels.for_stacks(self.space, self.columns) if is_narrow else None
+
+    @lazy
+    def _tiles(self) -> Array:
+        return self._kernels.tiled(self.array)
+
+    def _by_kernel(self, vectors: Array, is_transposed: bool) -> Array:
+        if vectors.shape[-2:-1] != self.space.batch:
+            vectors = vectors + self.space.zeros((*self.space.batch, 1))
+        whole = np.ascontiguousarray(vectors).reshape(-1, *vectors.shape[-2:])
+        return self._kernels.times(self._tiles, whole, is_transposed).reshape(
+            *vectors.shape[:-1], -1
+        )
+
     def apply(self, v: Array) -> Array:
-        return self._times(v, self.array.mT)
+        return self._by_kernel(v, False) if self._kernels else self._times(v, self.array.mT)
 
     def transpose(self, r: Array) -> Array:
-        return self._times(r, self.array)
+        return self._by_kernel(r, True) if self._kernels else self._times(r, self.array)
 
     def diagonal(self, W: Curvature) -> Array:
         return self._times(W.weights, self.array * self.array)
@@ -43,8 +65,9 @@ class Stacked(Matrix):
         return self.array
 
     def sampled_gram(self, weights: Array, stride: int) -> Array:
+        if self._kernels and stride == 1:
+            weights = np.broadcast_to(weights, self.array.shape[:2])
+            return self._kernels.gram(self._tiles, np.ascontiguousarray(weights))
         rows, weights = self.array[..., ::stride, :], weights[..., ::stride]
         weights = weights if stride == 1 else stride * weights
-        if compiled := kernels.for_stacks(self.space, self.columns):
-            return compiled.gram(rows, weights)
         return (rows.mT * weights[..., None, :]) @ rows

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array
-from xpdiff._lockstep.inverses import Inverter
+from xpdiff._lockstep.choice import is_dear
+from xpdiff._lockstep.factors import Reused, blank_root, solve_reusing
+from xpdiff._lockstep.inverse import Inverter
 from xpdiff._lockstep.lanes import Lanes
 from xpdiff._problem.equation import Equation, Linearisation
 
@@ -43,7 +45,7 @@ class _Search(NamedTuple):
     x: Array
     gradient: Array
     value: Array
-    misfit: Array
+    slope: Array
 
 
 class _State(NamedTuple):
@@ -53,6 +55,7 @@ class _State(NamedTuple):
     gradient: Array
     value: Array
     duals: list[Array]
+    kept: list[Reused]
     steps: Array
     length: Array
     forcing: Array
@@ -73,20 +76,29 @@ def approach(
     def step(old: _State, count: Any) -> _State:
         model = points.at(old.x).jacobian.steered(dual[0, ...] for dual in old.duals)
         forcing = lanes.choose(old.is_open, old.forcing, 1.0)
-        direction = -invert(model, False).solve(model, old.gradient, forcing).w
+        left, kept = forcing, old.kept
+        if kept:
+            direction, *kept = solve_reusing(lanes, model, -old.gradient, forcing, *kept)
+        else:
+            inverse = invert(model, False)
+            direction = inverse.solve(model, -old.gradient, forcing).w
+            left = lanes.zero if inverse.is_exact else forcing
         full, end = lanes.norm(direction), old.x + direction
         # Over a few last bits, the gradient is round-off and a search could not follow it.
         is_tiny = full <= policy.SUSPECT_STEP * lanes.norm(old.x)
         found = _search(lanes, points, old, direction, end, is_tiny)
         duals = old.duals and [d[None, ...] for d in model.next_duals(points.at(end).jacobian)]
         length, size = found.t * full, lanes.norm(found.x)
-        shrinkage = xp.maximum(2 * found.misfit, forcing * forcing)
+        misfit = lanes.choose(is_tiny, 0.0, xp.abs(found.slope))
+        shrinkage = xp.maximum(2 * misfit, left)
         if duals:
             # The misfit says little of a step on another Hessian, so go by the last two lengths.
             shrinkage = xp.maximum(shrinkage, lanes.clip(length / old.length, 0.0, 1.0))
-        fits = found.is_found & (found.t == 1) & (found.misfit < policy.TRUSTED_MISFIT)
-        is_stalled = (length > policy.SLOW_SHRINKAGE * old.length) & (full <= tolerance * size)
-        is_near = (fits & (length * shrinkage <= tolerance * size)) | is_tiny | is_stalled
+        fits = found.is_found & (found.t == 1) & (misfit < policy.TRUSTED_MISFIT)
+        is_short = is_tiny | (full <= tolerance * size)
+        is_stalled = is_short & (length > policy.SLOW_SHRINKAGE * old.length)
+        is_near = (fits & (length * shrinkage <= tolerance * size)) | is_stalled
+        enough = policy.GAIN * tolerance * size / (length * shrinkage)
         steps, is_moving = old.steps + 1, found.is_found & ~is_near
         new = _State(
             is_moving & (steps < most_steps),
@@ -95,9 +107,12 @@ def approach(
             found.gradient,
             found.value,
             duals,
+            kept,
             steps,
             length,
-            lanes.clip(shrinkage * shrinkage, forcing * forcing, policy.FIRST_FORCING),
+            lanes.clip(
+                xp.maximum(shrinkage * shrinkage, enough), forcing * forcing, policy.FIRST_FORCING
+            ),
         )
         # No relative accuracy can be reached on the way to x* = 0, so it is tried.
         is_elsewhere = ~(size < eps**0.5 * length)
@@ -115,6 +130,9 @@ def approach(
         point.residual[None, ...],
         _height(point, zero),
         [dual[None, ...] for dual in point.jacobian.next_duals(point.jacobian)],
+        [Reused(~lanes.none, blank_root(lanes, point.equation.size))]
+        if is_dear(point.jacobian, invert)
+        else [],
         start.steps,
         zero + xp.inf,
         zero + policy.FIRST_FORCING,
@@ -146,9 +164,7 @@ def _search(
         # Across a kink no slope is flat, so a narrow bracket settles for its near end.
         is_narrow = old.high - old.t <= policy.NARROWEST_BRACKET * old.t
         is_found = (is_lower & ((slope >= steepest) | is_narrow)) | is_tiny
-        found = _Search(
-            lanes.none, is_found, old.t, old.low, old.high, x, gradient, value, xp.abs(slope)
-        )
+        found = _Search(lanes.none, is_found, old.t, old.low, old.high, x, gradient, value, slope)
         if lanes.is_everywhere(is_found):
             return found
         low, high = lanes.choose(is_lower, old.t, old.low), lanes.choose(is_lower, old.high, old.t)

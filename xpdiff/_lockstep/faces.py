@@ -7,7 +7,7 @@ from xpdiff._core import policy
 from xpdiff._core.arrays import Array
 from xpdiff._linalg.factors import positive
 from xpdiff._lockstep.approach import Approached, Points
-from xpdiff._lockstep.inverses import Inverter
+from xpdiff._lockstep.inverse import Inverter
 from xpdiff._lockstep.lanes import Lanes
 from xpdiff._lockstep.rounds import Code, Judged
 from xpdiff._problem.face import MaskedFace

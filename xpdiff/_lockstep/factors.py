@@ -1,12 +1,15 @@
 """Inverses of small matrices in lockstep. One that fails turns to NaN, and stops no other."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array
 from xpdiff._linalg import kernels
 from xpdiff._linalg.factors import inverse_cholesky
+from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._lockstep.cg import conjugate_gradients
 from xpdiff._lockstep.lanes import Lanes
 
 
@@ -20,7 +23,8 @@ class Root(NamedTuple):
 def inverse_root(lanes: Lanes, matrix: Array, shift: Array) -> Root:
     """That of matrix + shift · its diagonal. R is lower triangular."""
     space, xp, size = lanes.space, lanes.xp, matrix.shape[-1]
-    matrix = xp.broadcast_to(matrix, (*lanes.batch, size, size))
+    if matrix.shape[:-2] != lanes.batch:
+        matrix = matrix + space.zeros((*lanes.batch, 1, 1))
     if compiled := kernels.for_stacks(space, size):
         root, condition = compiled.inverse_root(matrix, shift)
         return Root(root[None, ...], condition)
@@ -31,6 +35,14 @@ def inverse_root(lanes: Lanes, matrix: Array, shift: Array) -> Root:
         scaled = scaled + shift[..., None, None] * space.eye(size)
     root = _each_alone(lanes, scaled)[None, ...]
     return Root(root * scale, lanes.inner(root, root))
+
+
+def times_inverse(lanes: Lanes, root: Root, v: Array) -> Array:
+    """Rᵀ R v, over the flattened x."""
+    rows = lanes.xp.reshape(v, (v.shape[0], *lanes.batch, -1))
+    if compiled := kernels.for_stacks(lanes.space, rows.shape[-1]):
+        return compiled.times_inverse(root.matrix[0], rows).reshape(v.shape)
+    return lanes.xp.reshape(rows[..., None, :] @ root.matrix.mT @ root.matrix, v.shape)
 
 
 def _each_alone(lanes: Lanes, matrices: Array) -> Array:
@@ -49,9 +61,13 @@ class _Shifted(NamedTuple):
     root: Root
 
 
+def blank_root(lanes: Lanes, size: int) -> Root:
+    return Root(lanes.space.zeros((1, *lanes.batch, size, size)), lanes.zero)
+
+
 def definite_root(lanes: Lanes, matrix: Array) -> Root:
     """That of the matrix, shifted as little as will make it definite."""
-    space, xp, size = lanes.space, lanes.xp, matrix.shape[-1]
+    space, xp = lanes.space, lanes.xp
 
     def step(old: _Shifted, count: Any) -> _Shifted:
         root = inverse_root(lanes, matrix, old.shift)
@@ -63,5 +79,26 @@ def definite_root(lanes: Lanes, matrix: Array) -> Root:
         )
         return _Shifted(is_open, policy.SHIFT_GROWTH * old.shift + space.eps**0.4, root)
 
-    blank = Root(space.zeros((1, *lanes.batch, size, size)), lanes.zero)
-    return lanes.loop(step, _Shifted(~lanes.none, lanes.zero, blank)).root
+    first = _Shifted(~lanes.none, lanes.zero, blank_root(lanes, matrix.shape[-1]))
+    return lanes.loop(step, first).root
+
+
+class Reused(NamedTuple):
+    """An earlier Hessian's factor. It `is_open` to a new one once it has become too poor."""
+
+    is_open: Array
+    root: Root
+
+
+def solve_reusing(
+    lanes: Lanes, hessian: Jacobian, rhs: Array, reduction: Array, kept: Reused
+) -> tuple[Array, Reused]:
+    """A few steps of CG under that factor."""
+
+    def renew(old: Reused, count: Any) -> Reused:
+        return Reused(lanes.none, definite_root(lanes, hessian.dense()))
+
+    root = lanes.loop(renew, kept._replace(is_open=kept.is_open & (reduction < 1))).root
+    precondition, most = partial(times_inverse, lanes, root), policy.MOST_REUSE_STEPS
+    found = conjugate_gradients(lanes, hessian.apply, precondition, rhs, reduction, most_steps=most)
+    return found.w, Reused(~lanes.xp.isfinite(found.condition), root)

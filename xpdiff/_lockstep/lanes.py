@@ -1,6 +1,8 @@
 """Independent problems that take the same steps, each under its own mask."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -28,7 +30,7 @@ class Lanes:
         """Lay out one number a problem to broadcast against `like`."""
         if not self.batch or like.ndim == 1:
             return each
-        return self.xp.reshape(each, (1, *self.batch, *[1] * (like.ndim - 2)))
+        return each[(None, ..., *[None] * (like.ndim - 2))]
 
     def times(self, each: Array, array: Array) -> Array:
         return self.spread(each, array) * array
@@ -36,13 +38,14 @@ class Lanes:
     def _rows(self, array: Array) -> Array:
         return self.xp.reshape(array, (array.shape[0], *self.batch, -1))
 
-    def _reduce(self, reduce: Callable[..., Array], array: Array) -> Array:
-        return reduce(self._rows(array), axis=(0, -1))
+    def _reduce(self, how: Callable[..., Array], array: Array) -> Array:
+        return how(self._rows(array), axis=(0, -1))
 
     def inner(self, a: Array, b: Array) -> Array:
         if self.xp is not np:
             return self._reduce(self.xp.sum, a * b)
-        products = np.vecdot(self._rows(a), self._rows(b))
+        shape = (len(a), *self.batch, -1)
+        products = np.vecdot(a.reshape(shape), b.reshape(shape))
         return products[0] if len(products) == 1 else products.sum(axis=0)
 
     def least(self, array: Array) -> Array:
@@ -54,7 +57,7 @@ class Lanes:
     def norm(self, *arrays: Array) -> Array:
         """Over all entries of all arrays. It holds even where the squares leave the range."""
         xp, space = self.xp, self.space
-        squares = sum(self.inner(a, a) for a in arrays)
+        squares = reduce(add, [self.inner(a, a) for a in arrays])
         is_safe = (squares > space.tiny) & xp.isfinite(squares)
         if self.is_everywhere(is_safe):
             return xp.sqrt(squares)
@@ -71,6 +74,8 @@ class Lanes:
 
     def clip(self, each: Array, low: Array | float, high: Array | float) -> Array:
         """NaN becomes `low`."""
+        if self.xp is np:
+            return np.minimum(np.fmax(each, low), high)
         return self.choose(each > low, self.choose(each < high, each, high), low)
 
     def choose(self, mask: Array, first: Array | float, second: Array | float) -> Array:
@@ -82,7 +87,7 @@ class Lanes:
 
     def is_everywhere(self, mask: Array) -> bool:
         """True only if that is known."""
-        return self.can_look and bool(self.xp.all(mask))
+        return self.can_look and bool(mask.all() if self.xp is np else self.xp.all(mask))
 
     def select(self, mask: Array, new: Any, old: Any) -> Any:
         """`new` for the problems in `mask`, and `old` for the others, through any containers."""
@@ -95,7 +100,7 @@ class Lanes:
             return {name: self._select(mask, new[name], old[name]) for name in new}
         if isinstance(new, list | tuple):
             parts = (self._select(mask, *pair) for pair in zip(new, old, strict=True))
-            return list(parts) if isinstance(new, list) else type(new)(*parts)
+            return type(new)(*parts) if hasattr(new, "_fields") else list(parts)
         return self.xp.where(self.spread(mask, new), new, old)
 
     def loop(self, step: Callable[[S, Any], S], state: S, *, masks: bool = True) -> S:

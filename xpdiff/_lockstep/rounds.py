@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays
-from xpdiff._linalg.jacobian import Sum, flatten
+from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._linalg.operator import Selection
 from xpdiff._lockstep.approach import Points
-from xpdiff._lockstep.inverses import Inverter
+from xpdiff._lockstep.choice import penalty
+from xpdiff._lockstep.inverse import Inverse
 from xpdiff._lockstep.lanes import Lanes
 from xpdiff._problem.questions import Question
 
@@ -38,12 +40,30 @@ class Judged(NamedTuple):
     rounds: Array
 
 
+class Goal(NamedTuple):
+    """If x `is_fixed`, it stands in for x*. If the run `polishes`, x goes on past `rtol`."""
+
+    question: Question | None
+    rtol: float
+    is_fixed: bool
+    polishes: bool
+
+    def aim(self, eps: float) -> float:
+        """The relative error from which one round that changes nothing can accept a result."""
+        return max(policy.ROUND_AIM * policy.NOISE_RISK * self.rtol, eps)
+
+
 class _State(NamedTuple):
-    """`risk` is the chance that the latest rounds agree as well as they do by luck."""
+    """`risk` is the chance that the latest rounds agree as well as they do by luck.
+
+    `distance` is the share of x that is expected to lie between `probe` and x*.
+    """
 
     is_open: Array
     judged: Judged
     probe: Array
+    distance: Array
+    rhs: Array
     w: Array
     risk: Array
     least_excess: Array
@@ -54,62 +74,74 @@ class _State(NamedTuple):
 def judge(
     lanes: Lanes,
     points: Points,
-    invert: Inverter,
-    question: Question | None,
+    inverse: Inverse,
+    goal: Goal,
     start: Judged,
     is_open: Array,
-    rtol: float,
-    is_fixed: bool,
-    polishes: bool,
+    distance: Array,
 ) -> Judged:
-    """Refine where `is_open`, from an x near x*. If it `is_fixed`, x stays as it is."""
+    """Refine where `is_open`, from an x that is within this share of x*, and `inverse` there."""
     space, xp, equation, eps = lanes.space, lanes.xp, points.equation, lanes.space.eps
+    (question, rtol, is_fixed, polishes), aim = goal, goal.aim(eps)
     hessian = points.at(start.x).jacobian
-    inverse = invert(hessian, True)
     x_rtol, round_off = min(rtol, policy.LOOSEST_X), eps * inverse.condition
     is_definite = round_off < policy.CHOLESKY_LIMIT
-    # Nearer to singular than this, only a penalty that proves it can vouch for a unique x*.
-    is_clear = round_off < policy.SUSPECT_CONDITION
+    # Nearer to singular than this, only a penalty can vouch for a unique x*.
+    is_clear, is_held = round_off < policy.SUSPECT_CONDITION, lanes.none
     if hessian.is_convex and not lanes.is_everywhere(is_clear):
-        exact = Sum(hessian.domain, [(c, p) for c, p in flatten(hessian) if p.is_diagonal])
-        is_clear = is_clear | (lanes.least(exact.diagonal()[None, ...]) > 0)
+        is_held = _is_held(lanes, hessian)
+        is_clear = is_clear | (is_held & is_definite)
     can_drown = inverse.condition >= policy.ZERO_CONDITION / eps**0.5
-    reduction = lanes.zero + max(policy.ROUND_REDUCTION * rtol**0.5, eps)
+    blur, loudest = policy.TRUSTED_BITS * lanes.clip(round_off, eps, 1.0), eps**policy.ZERO_POWER
     phases = 1e3 * space.noise(equation.shape)
+
+    def cut_to(share: Array, is_open: Array) -> Array:
+        return lanes.choose(is_open, lanes.clip(share, eps, policy.ROUND_REDUCTION), 1.0)
 
     def step(old: _State, count: Any) -> _State:
         point, earlier = points.at(old.probe), old.judged
-        goal = lanes.choose(old.is_open, reduction, 1.0)
         nudge = 1 + policy.NUDGE_BITS * eps * xp.sin((count + 1) * phases)
         x, length, is_solved = old.probe, lanes.zero, ~lanes.none
+        reduction = cut_to(aim / old.distance, old.is_open)
         if not is_fixed:
-            move = inverse.solve(point.jacobian, point.residual[None, ...], goal)
+            move = inverse.solve(point.jacobian, point.residual[None, ...], reduction)
             x, length, is_solved = x - move.w, lanes.norm(move.w), move.condition < xp.inf
         size = lanes.norm(x)
-        w, value, change, magnitude = old.w, earlier.value, length, size
+        moved = lanes.ratio(length, size)
+        whole, w, value, change, magnitude = old.rhs, old.w, earlier.value, length, size
+        is_at_rest = is_settled = length <= blur * size
         if question:
-            left = question.rhs(point)
+            left = whole = question.rhs(point)
             if not (isinstance(count, int) and not count):
-                left = left + question.operator(point).apply(w)
-            found = inverse.solve(question.operator(point), left, goal)
+                left = whole + question.operator(point).apply(w)
+            # The derivative cannot be more accurate than the x that it is taken at.
+            share = (
+                lanes.zero
+                if inverse.is_exact
+                else (aim + policy.ROUND_AIM * moved) * lanes.norm(whole) / lanes.norm(left)
+            )
+            found = inverse.solve(question.operator(point), left, cut_to(share, old.is_open))
             w, is_solved = nudge * (w - found.w), is_solved & (found.condition < xp.inf)
+            # A w that still drifts must not pass for noise.
+            is_noisy = lanes.norm(whole) <= loudest * lanes.norm(whole - old.rhs)
+            is_settled = is_at_rest & (is_noisy | (lanes.norm(found.w) <= blur * lanes.norm(w)))
             value = question.read(point, w)
             change = lanes.norm(*(value[name] - earlier.value[name] for name in value))
             magnitude = lanes.norm(*value.values())
-        excess = xp.maximum(
-            lanes.ratio(change, rtol * magnitude), lanes.ratio(length, x_rtol * size)
-        )
+        excess = xp.maximum(lanes.ratio(change, rtol * magnitude), moved / x_rtol)
         # One sample falls under a share s of the true spread with a chance below s. A sum that
         # cancels keeps so few bits that it may not change at all.
         chance = lanes.choose((change == 0) & (magnitude > 0), policy.LEAST_LUCK, 2 * excess)
         risk = old.risk * lanes.clip(chance, 0.0, policy.MOST_LUCK)
-        risk = lanes.choose(2 * excess <= 1, risk, 1.0)
+        # A large change that gains nothing is noise, and enough rounds would bring lucky ones.
+        has_gained = excess < policy.GAIN * old.least_excess
+        doubt = xp.maximum(old.risk, 1 + lanes.zero) * lanes.choose(has_gained, 1.0, policy.DOUBT)
+        risk = lanes.choose(2 * excess <= 1, risk, doubt)
         # A value that only ever changes by about its own size, with x at rest, is a zero.
-        is_at_rest = length <= policy.TRUSTED_BITS * xp.maximum(round_off, eps + lanes.zero) * size
-        is_noise = is_at_rest & ~can_drown & (magnitude <= change * eps**policy.ZERO_POWER)
+        is_noise = is_settled & ~can_drown & (magnitude <= loudest * change)
         quiet = lanes.choose(is_noise, old.quiet + 1, 0.0)
         is_done = is_solved & ((risk <= policy.NOISE_RISK) | (quiet > policy.IDLE_ROUNDS))
-        idle = lanes.choose(excess < policy.GAIN * old.least_excess, 0.0, old.idle + 1)
+        idle = lanes.choose(has_gained, 0.0, old.idle + 1)
         is_finite = xp.isfinite(change + magnitude + length + size)
         code = lanes.choose(is_done & is_clear, float(Code.CONVERGED), float(Code.STALLED))
         code = lanes.choose(is_finite, code, float(Code.LOST))
@@ -126,6 +158,8 @@ def judge(
             & (count < policy.MOST_COMMON_STEPS),
             Judged(code, x, value, error, length, earlier.rounds + 1),
             x if is_fixed else nudge * x,
+            moved * reduction,
+            whole,
             w,
             risk,
             lanes.choose(excess < old.least_excess, excess, old.least_excess),
@@ -135,7 +169,17 @@ def judge(
 
     seeds, zero = next(iter(start.value.values()), start.x).shape[0], lanes.zero
     w = space.zeros((seeds, *start.x.shape[1:]))
-    first = _State(is_open & is_definite, start, start.x, w, 1 + zero, zero + xp.inf, zero, zero)
+    is_singular = ~(is_definite | is_held)
+    first = _State(
+        is_open & ~is_singular, start, start.x, distance, w, w, 1 + zero, zero + xp.inf, zero, zero
+    )
     judged = lanes.loop(step, first).judged
-    code = lanes.choose(is_open & ~is_definite, float(Code.SINGULAR), judged.code)
+    code = lanes.choose(is_open & is_singular, float(Code.SINGULAR), judged.code)
     return judged._replace(code=code)
+
+
+def _is_held(lanes: Lanes, hessian: Jacobian) -> Array:
+    """Whether a penalty curves every coordinate but those of an intercept."""
+    space, shape = lanes.space, hessian.domain.shape
+    features = Selection(space, shape, head=bool(shape) and shape[0] > 1)
+    return lanes.least(features.apply(penalty(hessian))[None, ...]) > 0

@@ -1,6 +1,7 @@
 """A whole run in lockstep. It raises nothing: each problem ends with its own `Code`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,15 +11,19 @@ from xpdiff._accuracy.task import Task
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._linalg.inverse import Method
-from xpdiff._lockstep import inverses
+from xpdiff._lockstep import choice
 from xpdiff._lockstep.approach import Approached, Points, approach
 from xpdiff._lockstep.faces import Faces
+from xpdiff._lockstep.factors import Root, blank_root
 from xpdiff._lockstep.lanes import Lanes
-from xpdiff._lockstep.rounds import Code, Judged, judge
+from xpdiff._lockstep.rounds import Code, Goal, Judged, judge
 
 
 class Settled(NamedTuple):
-    """x has no seeds. `error` is that of `value`, or of x if no derivative was asked for."""
+    """x has no seeds. `error` is that of `value`, or of x if no derivative was asked for.
+
+    `roots` has the Hessian's factor, if it is dear enough to keep for a later derivative.
+    """
 
     code: Array
     x: Array
@@ -26,11 +31,13 @@ class Settled(NamedTuple):
     error: Array
     steps: Array
     rounds: Array
+    roots: Sequence[Root] = ()
 
 
 class _State(NamedTuple):
     is_open: Array
     judged: Judged
+    roots: list[Root]
     steps: Array
     tolerance: Array
 
@@ -44,10 +51,19 @@ class Lockstep:
     is_invalid: Array
     method: Method = "auto"
     polishes: bool = False
+    roots: Sequence[Root] = ()
 
     def settle(self) -> Settled:
         """From any start."""
         return _Run(self).settle()
+
+    def draw_near(self) -> Approached:
+        """Only Newton's steps, as far as they are cheap and this precision carries."""
+        run, zero = _Run(self), self.task.equation.space.zeros(self.is_invalid.shape)
+        start, most = Approached(self.is_invalid, run.start.x, zero), policy.MOST_ROUGH_STEPS
+        return approach(
+            run.lanes, run.points, run.invert, start, zero + policy.ROUGH_APPROACH, most, run._watch
+        )
 
     def stay(self) -> Settled:
         """Take no step."""
@@ -58,7 +74,7 @@ class Lockstep:
     def judge(self, *, is_fixed: bool = False) -> Settled:
         """From an x0 that is x*, or if it `is_fixed`, that stands in for x*."""
         run = _Run(self)
-        judged = run.judge(run.start, ~self.is_invalid, is_fixed)
+        judged, _ = run.judge(run.start, ~self.is_invalid, run.lanes.zero, is_fixed)
         return run.close(judged, run.lanes.zero)
 
 
@@ -74,11 +90,14 @@ class _Run:
         if self.faces:
             face = self.faces.at(x)
             sample = face.objective().at(face.start).jacobian
-        self.invert = inverses.choose(lanes, sample, asked.method, task.precondition)
+        self.invert = choice.choose(lanes, sample, asked.method, task.precondition)
+        self._keeps = not self.faces and choice.is_dear(sample, self.invert)
 
     def settle(self) -> Settled:
         task, lanes = self.task, self.lanes
-        usual = policy.MOST_TRACED_STEPS if lanes.space.is_traced else policy.MOST_BATCHED_STEPS
+        # A face may change by one coordinate a step.
+        is_long = lanes.space.is_traced or self.faces
+        usual = policy.MOST_TRACED_STEPS if is_long else policy.MOST_BATCHED_STEPS
         most = task.max_steps or usual
         advance = self.faces.approach if self.faces else partial(approach, lanes, self.points)
         # One round solves a quadratic.
@@ -91,33 +110,50 @@ class _Run:
             is_near = old.is_open if is_solved else old.is_open & near.is_near
             is_spent = (near.steps >= most) & bool(task.max_steps)
             code = lanes.choose(is_spent, float(Code.SPENT), float(Code.LOST))
-            judged = self.judge(self.start._replace(code=code, x=near.x), is_near, False)
+            start = self.start._replace(code=code, x=near.x)
+            judged, roots = self.judge(start, is_near, old.tolerance, False)
             # The approach may have ended too far off for rounds, which share one Hessian.
-            is_open = (judged.code == Code.STALLED) & (count + 1 < policy.MOST_ATTEMPTS)
-            return _State(
-                is_open & (not is_solved), judged, near.steps, old.tolerance * policy.RETRY
-            )
+            is_open = (judged.code == float(Code.STALLED)) & (count + 1 < policy.MOST_ATTEMPTS)
+            tolerance = old.tolerance * policy.RETRY
+            return _State(is_open & (not is_solved), judged, roots, near.steps, tolerance)
 
         self._watch(lanes.zero, self.start.x)
         tolerance = min(policy.APPROACH_AIM * math.sqrt(task.rtol), policy.LOOSEST_APPROACH)
-        first = _State(~self._asked.is_invalid, self.start, lanes.zero, lanes.zero + tolerance)
-        last = lanes.loop(attempt, first)
-        return self.close(last.judged, last.steps + last.judged.rounds)
-
-    def judge(self, start: Judged, is_open: Array, is_fixed: bool) -> Judged:
-        task, lanes = self.task, self.lanes
-        polishes = self._asked.polishes
-        rounds = partial(
-            judge, is_open=is_open, rtol=task.rtol, is_fixed=is_fixed, polishes=polishes
+        if task.question and not self.faces:
+            # A round with a derivative costs more than the step that spares it.
+            tolerance = max(
+                self._goal(False).aim(lanes.space.eps), policy.VALUE_BITS * lanes.space.eps
+            )
+        roots = [blank_root(lanes, task.equation.size)] if self._keeps else []
+        first = _State(
+            ~self._asked.is_invalid,
+            self.start,
+            roots,
+            lanes.zero,
+            lanes.zero + (1.0 if is_solved else tolerance),
         )
+        last = lanes.loop(attempt, first)
+        return self.close(last.judged, last.steps + last.judged.rounds)._replace(roots=last.roots)
+
+    def _goal(self, is_fixed: bool) -> Goal:
+        return Goal(self.task.question, self.task.rtol, is_fixed, self._asked.polishes)
+
+    def judge(
+        self, start: Judged, is_open: Array, distance: Array, is_fixed: bool
+    ) -> tuple[Judged, list[Root]]:
+        lanes, points, goal = self.lanes, self.points, self._goal(is_fixed)
         if not self.faces:
-            return rounds(lanes, self.points, self.invert, task.question, start)
+            given = [choice.of_root(lanes, root) for root in self._asked.roots]
+            inverse = given[0] if given else self.invert(points.at(start.x).jacobian, True)
+            judged = judge(lanes, points, inverse, goal, start, is_open, distance)
+            return judged, [*inverse.roots] if self._keeps else []
         face = self.faces.at(start.x)
-        on_face = start._replace(x=face.support.take(start.x))
-        question = question_on(face, task.question)
-        judged = rounds(lanes, Points(face.objective()), self.invert, question, on_face)
+        points, on_face = Points(face.objective()), start._replace(x=face.support.take(start.x))
+        goal = goal._replace(question=question_on(face, goal.question))
+        inverse = self.invert(points.at(on_face.x).jacobian, True)
+        judged = judge(lanes, points, inverse, goal, on_face, is_open, distance)
         confirmed = self.faces.confirm(face, judged, is_fixed)
-        return confirmed._replace(x=start.x) if is_fixed else confirmed
+        return confirmed._replace(x=start.x) if is_fixed else confirmed, []
 
     def close(self, judged: Judged, steps: Array) -> Settled:
         code = self.lanes.choose(self._asked.is_invalid, float(Code.INVALID), judged.code)

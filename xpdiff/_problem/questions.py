@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._core.arrays import Array, Arrays, Zeros, add_by_name
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._problem.equation import Linearisation
 
@@ -67,4 +67,5 @@ class Reverse(Question):
 
     def read(self, point: Linearisation, w: Array) -> Arrays:
         through_x = point.mixed_transpose(w) if point.equation.varies else {}
-        return add_by_name(self.offset(point.x), through_x)
+        offset = self.offset(point.x)
+        return offset | through_x if isinstance(offset, Zeros) else add_by_name(offset, through_x)

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeAlias, cast
 from xpdiff._core.arrays import Shape, Space
 from xpdiff._core.described import Describable, Described
 from xpdiff._core.inputs import Input, is_operator, take_number
+from xpdiff._core.lazy import lazy
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.param import Argument, Param
@@ -87,6 +88,14 @@ class Term(Describable, ABC):
         """Whether JAX can trace it, and its attributes say all that it computes."""
         return type(self).__module__.startswith("xpdiff.terms.") and not self._runs_users_code
 
+    def _on(self, engine: Any) -> "Term":
+        """The same, with this engine for automatic derivatives, if it needs one and has none."""
+        return self
+
+    def _staged(self, binding: Binding) -> "Term":
+        """The same with its function traced, if JAX differentiates that and it allows it."""
+        return self
+
     def _runs_alone(self, space: Space) -> bool:
         """Whether it takes only one problem at a time, and only arrays that have values."""
         return False
@@ -130,7 +139,7 @@ class Combination(Term):
     def __repr__(self) -> str:
         return " + ".join(
             " * ".join(map(repr, [*[number] * (number != 1), *params, leaf]))
-            for number, leaf, *params in self._weighted_leaves()
+            for number, leaf, *params in self._weighted_leaves
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -141,6 +150,7 @@ class Combination(Term):
             return Described("Scaled", factor=self._factor, term=self._parts[0])
         return Described("Sum", left=self._parts[0], right=self._parts[1])
 
+    @lazy
     def _weighted_leaves(self) -> list[tuple[Any, ...]]:
         """For each leaf: the number that multiplies it, the leaf, and the parameters that do."""
         found: list[tuple[Any, ...]] = []
@@ -156,17 +166,17 @@ class Combination(Term):
         return found
 
     def _arguments(self) -> Iterator[Argument]:
-        for _, leaf, *params in self._weighted_leaves():
+        for _, leaf, *params in self._weighted_leaves:
             yield from (*params, *leaf._arguments())
 
     def _factors(self) -> Iterator[Param]:
-        return (param for _, _, *params in self._weighted_leaves() for param in params)
+        return (param for _, _, *params in self._weighted_leaves for param in params)
 
     def _current(self) -> Term:
         return self._map_leaves(lambda leaf: leaf._current())
 
     def _leaves(self) -> Iterator[Term]:
-        return (leaf for _, leaf, *_ in self._weighted_leaves())
+        return (leaf for _, leaf, *_ in self._weighted_leaves)
 
     def _postfix(self) -> list[Term | tuple[int, Factor]]:
         """The leaves, with each combination's count of parts and its factor after those parts."""
@@ -184,7 +194,7 @@ class Combination(Term):
         return _from_postfix([change(t) if isinstance(t, Term) else t for t in self._postfix()])
 
     def _bind(self, binding: Binding) -> Objective:
-        parts = [(c, _bind(leaf, params, binding)) for c, leaf, *params in self._weighted_leaves()]
+        parts = [(c, _bind(leaf, params, binding)) for c, leaf, *params in self._weighted_leaves]
         return Sum(binding.domain, parts)
 
 

@@ -47,7 +47,7 @@ def from_function(
         raise InputTypeError(f'params must list Params, as in [Param("u")], not {params!r:.60}.')
     if engine not in (None, *get_args(EngineName)):
         raise InputError(f"engine must be one of {get_args(EngineName)}, not {engine!r:.60}.")
-    return Function(f, params, engine)
+    return _Function(f, params, engine)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,8 @@ class _Constant(Input):
     is_floating = False
 
 
-class Function(OwnTerm):
-    """Once it is `staged`, it has a program in place of f, and f's arrays among its arguments."""
+class _Function(OwnTerm):
+    """Once it is staged, it has a program in place of f, and f's arrays among its arguments."""
 
     _params: tuple[Param, ...] = ()
     engine: EngineName | None = None
@@ -80,14 +80,16 @@ class Function(OwnTerm):
     def _runs_alone(self, space: Space) -> bool:
         return (self.engine or native_engine(space)) == "autograd"
 
-    def on(self, engine: EngineName) -> "Function":
-        """The same, with this engine unless it has one."""
+    @property
+    def _is_traceable(self) -> bool:
+        return self.program is not None
+
+    def _on(self, engine: EngineName) -> "_Function":
         twin = copy.copy(self)
         twin.engine = self.engine or engine
         return twin
 
-    def staged(self, binding: Binding) -> "Function":
-        """The same, traced once by JAX, if that is its engine and f allows it."""
+    def _staged(self, binding: Binding) -> "_Function":
         space = binding.space
         if self.program or (self.engine or native_engine(space)) != "jax":
             return self
@@ -101,7 +103,7 @@ class Function(OwnTerm):
         u = {name: like(part.shape[len(space.batch) :]) for name, part in binding.u.items()}
         if not (found := stage(partial(self._evaluate, binding), like(binding.shape), u)):
             return self
-        twin = self.on("jax")
+        twin = self._on("jax")
         twin._functions, twin.program = {}, found[0]
         label = "An array that from_function's f closes over"
         vars(twin).update({name: _Constant(label, array) for name, array in found[1].items()})
@@ -122,7 +124,7 @@ class Function(OwnTerm):
     def _bind(self, binding: Binding) -> Objective:
         native = native_engine(binding.space)
         name = self.engine or native or self._find_engine(binding)
-        term = self.on(name).staged(binding)
+        term = self._on(name)._staged(binding)
         inputs = {key: part for key, part in vars(term).items() if isinstance(part, Input)}
         axes = tuple((key, 0 if part.is_batched else None) for key, part in inputs.items())
         f = term.program or partial(self._evaluate, binding)

@@ -65,10 +65,15 @@ class Classifier(LinearLoss):
 
     def _check_rows(self, shape: Shape, rows: int | None) -> None:
         name = self._label_name
+        hint = " For one row of labels a problem, wrap it in Batch." * (
+            len(shape) == 2 and shape[1] > 1
+        )
         if rows is not None and shape not in ((rows,), (rows, 1)):
-            raise InputError(f"{name} has shape {shape}, but A has {rows} rows.")
+            raise InputError(f"{name} has shape {shape}, but A has {rows} rows.{hint}")
         if not shape or shape[1:] not in ((), (1,)):
-            raise InputError(f"{name} must hold one label a sample, but its shape is {shape}.")
+            raise InputError(
+                f"{name} must hold one label a sample, but its shape is {shape}.{hint}"
+            )
 
     def _current(self) -> Term:
         current, codes = cast(Classifier, super()._current()), self._target

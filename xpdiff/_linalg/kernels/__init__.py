@@ -11,8 +11,8 @@ from xpdiff._core.arrays import Space
 from xpdiff._core.errors import InputError
 from xpdiff._core.optional import require
 
-# Numba takes half a second to load, which fewer problems would not repay.
-_MOST_STACKED_SIZE, _LEAST_STACKED_PROBLEMS = 32, 256
+# Numba takes half a second to load, which fewer entries would not repay.
+_MOST_STACKED_SIZE, _LEAST_STACKED_ENTRIES = 32, 2**14
 
 
 def load(family: str, space: Space, is_large: bool) -> Any:
@@ -31,7 +31,7 @@ def for_stacks(space: Space, size: int) -> Any:
     """The kernels for a batch of matrices so small that a call to BLAS costs more than its work."""
     if not (space.batch and size <= _MOST_STACKED_SIZE):
         return None
-    return load("stacks", space, space.batch[0] >= _LEAST_STACKED_PROBLEMS)
+    return load("stacks", space, space.batch[0] * max(size, 8) ** 2 >= _LEAST_STACKED_ENTRIES)
 
 
 @functools.cache
