@@ -1,3 +1,5 @@
+import gc
+import logging
 import os
 import shutil
 import subprocess
@@ -31,6 +33,11 @@ import pytest
 from hypothesis import settings
 
 from tests.backends import BACKENDS
+
+# Once asv is imported, log lines go to standard output, which some tests read.
+logging.getLogger("jax").setLevel(logging.WARNING)
+# With JAX and torch loaded, each full collection takes most of a second.
+gc.set_threshold(50_000, 20, 100)
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

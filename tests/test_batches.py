@@ -631,3 +631,14 @@ def test_the_waits_for_a_device_do_not_grow_with_the_batch():
             xd.hypergradient(problem, u, T.Distance(1.0))
         waits.append(counts.waits)
     assert waits[0] == waits[1] < 100
+
+
+def test_a_class_that_never_occurs_has_no_intercept():
+    """Its direction is flat to round-off, and only one of several hundred."""
+    rng = np.random.default_rng(0)
+    A, y = np.maximum(rng.standard_normal((6, 25, 128)), 0), rng.integers(1, 3, (6, 25))
+    y[0] = np.arange(25) % 3
+    problem = T.Softmax(Batch(A), Batch(y), intercept=True) + T.Ridge(1.0)
+    with pytest.warns(xd.ConvergenceWarning, match="no minimiser"):
+        found = xd.solve(problem, rtol=1e-6)
+    assert found.statuses == ("converged", *["failed"] * 5)

@@ -355,13 +355,17 @@ def test_an_eager_jax_loop_keeps_nothing(kind):
         }[kind]()
         slope = jax.grad(lambda u: xpdiff.jax.solve(problem, u, x0=np.zeros(3)).sum())(1.0)
         assert_close(slope, -0.75)
-        gc.collect()
-        return weakref.ref(target), len(jax.devices()[0].client.live_executables())
+        return weakref.ref(target)
 
-    once()
-    (target, before), _, (_, after) = once(), once(), once()
+    def executables():
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    target, before = once(), executables()
+    for _ in range(3):
+        once()
+    assert executables() <= before
     assert target() is None
-    assert after == before
 
 
 SHARDED = """

@@ -35,11 +35,9 @@ class Lanes:
     def times(self, each: Array, array: Array) -> Array:
         return self.spread(each, array) * array
 
-    def _rows(self, array: Array) -> Array:
-        return self.xp.reshape(array, (array.shape[0], *self.batch, -1))
-
     def _reduce(self, how: Callable[..., Array], array: Array) -> Array:
-        return how(self._rows(array), axis=(0, -1))
+        kept = range(1, 1 + len(self.batch))
+        return how(array, axis=tuple(k for k in range(array.ndim) if k not in kept))
 
     def inner(self, a: Array, b: Array) -> Array:
         if self.xp is not np:
@@ -56,17 +54,18 @@ class Lanes:
 
     def norm(self, *arrays: Array) -> Array:
         """Over all entries of all arrays. It holds even where the squares leave the range."""
-        xp, space = self.xp, self.space
-        squares = reduce(add, [self.inner(a, a) for a in arrays])
-        is_safe = (squares > space.tiny) & xp.isfinite(squares)
-        if self.is_everywhere(is_safe):
-            return xp.sqrt(squares)
-        # A power of two that takes the largest or the least numbers well inside the range.
-        shift = 2.0 ** (600 if space.itemsize == 8 else 80)
-        unit = self.choose(xp.isfinite(squares), shift, 1 / shift)
-        unit = self.choose(is_safe, 1.0, unit)
-        scaled = (self.times(unit, a) for a in arrays)
-        return xp.sqrt(sum(self.inner(a, a) for a in scaled)) / unit
+        xp = self.xp
+        if self.can_look:
+            squares = reduce(add, [self.inner(a, a) for a in arrays])
+            is_safe = (squares > self.space.tiny) & xp.isfinite(squares)
+            if self.is_everywhere(is_safe):
+                return xp.sqrt(squares)
+        largest = reduce(xp.maximum, [self._reduce(xp.max, xp.abs(a)) for a in arrays])
+        unit = self.choose(largest > self.space.tiny, largest, self.space.tiny)
+        scaled = [a / self.spread(unit, a) for a in arrays]
+        norm = unit * xp.sqrt(reduce(add, [self.inner(a, a) for a in scaled]))
+        # One problem's range must not change another's last bits.
+        return self.choose(is_safe, xp.sqrt(squares), norm) if self.can_look else norm
 
     def ratio(self, top: Array, bottom: Array) -> Array:
         """top / bottom, with 0 / 0 as 0."""
@@ -74,14 +73,16 @@ class Lanes:
 
     def clip(self, each: Array, low: Array | float, high: Array | float) -> Array:
         """NaN becomes `low`."""
-        if self.xp is np:
-            return np.minimum(np.fmax(each, low), high)
+        if self.xp is np or self.space.is_traced:
+            return self.xp.minimum(self.xp.fmax(each, low), high)
         return self.choose(each > low, self.choose(each < high, each, high), low)
 
     def choose(self, mask: Array, first: Array | float, second: Array | float) -> Array:
         """`where` for one number a problem, which may be a Python float."""
         if self.xp is np:
             return np.where(mask, first, second).astype(self.space.dtype, copy=False)
+        if self.space.is_traced:
+            return self.xp.where(mask, first, second).astype(self.space.dtype)
         first, second = (self.zero + v if isinstance(v, float) else v for v in (first, second))
         return self.xp.where(mask, first, second)
 

@@ -23,9 +23,7 @@ class Program:
 
     def __call__(self, x: Array, u: Arrays, constants: Arrays) -> Array:
         jax = _jax()
-        return jax.core.eval_jaxpr(
-            self._jaxpr, *map(jax.tree.leaves, [constants]), x, *jax.tree.leaves(u)
-        )[0]
+        return jax.core.eval_jaxpr(self._jaxpr, [], *jax.tree.leaves((constants, x, u)))[0]
 
 
 def _jax() -> Any:
@@ -43,7 +41,11 @@ def stage(f: Callable[[Array, Arrays], Array], x: Any, u: Arrays) -> tuple[Progr
         f"constant {k:06}": jax.numpy.asarray(c) if np.isscalar(c) else c
         for k, c in enumerate(traced.consts)
     }
-    return Program(_jaxpr_key(traced.jaxpr), traced.jaxpr), constants
+    # As inputs, the constants are not kept alive by it.
+    jaxpr = traced.jaxpr.replace(
+        constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars]
+    )
+    return Program(_jaxpr_key(jaxpr), jaxpr), constants
 
 
 def _jaxpr_key(jaxpr: Any) -> Hashable:

@@ -59,9 +59,7 @@ class Softmax(Classifier):
     def _classes(self, binding: Binding) -> tuple[Any, ...]:
         classes = binding.classes or tuple(sorted(set(self._labels())))
         if len(classes) < 2 and not self._distinct:
-            raise InputError(
-                "Softmax cannot read traced or mapped labels. Pass classes=range(n)."
-            )
+            raise InputError("Softmax cannot read traced or mapped labels. Pass classes=range(n).")
         if len(classes) < 2:
             raise InputError(f"Softmax needs two classes or more, but y has only {classes[0]!r}.")
         return classes
