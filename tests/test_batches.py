@@ -642,3 +642,22 @@ def test_a_class_that_never_occurs_has_no_intercept():
     with pytest.warns(xd.ConvergenceWarning, match="no minimiser"):
         found = xd.solve(problem, rtol=1e-6)
     assert found.statuses == ("converged", *["failed"] * 5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("loss", [T.Logistic, T.LeastSquares, T.Huber])
+def test_a_solution_of_zero_needs_no_careful_solver(loss, start, dtype, monkeypatch):
+    A = np.tile(np.random.default_rng(0).standard_normal((8, 30, 3)), (2, 1)).astype(dtype)
+    problem = loss(Batch(A), np.repeat([1, -1], 30)) + T.Ridge(Param("u"))
+    monkeypatch.delattr(batching, "_alone")
+    found = xd.vjp(problem, Batch(np.ones(8, dtype)), [1, 1, 1], x0=start)
+    assert np.abs([found.value, *found.solution.x.T]).max() < 10 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("features", [3, 120])
+def test_a_tiny_solution_is_not_taken_for_zero(features):
+    A = np.random.default_rng(0).standard_normal((4, 130, features), np.float32)
+    problem = T.Logistic(Batch(A), np.arange(130) % 2) + T.Ridge(1e18)
+    expected = np.where(np.arange(130) % 2, 0.5, -0.5) @ A.astype(float) / 1e18
+    assert relative_error(xd.solve(problem).x, expected) < 3.5e-4

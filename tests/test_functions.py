@@ -182,3 +182,17 @@ def test_cupy_and_torch_share_their_memory(cupy, monkeypatch):
         xpdiff.torch.solve(problem, u).sum().backward()
     assert_allclose(u.grad, slopes(1, target), 1e-7)
     assert 0 < counts.downloaded_bytes < target.nbytes
+
+
+@pytest.mark.parametrize("kind", ["custom_jvp", "custom_vjp"])
+def test_a_custom_rule_is_never_taken_for_an_earlier_one(kind):
+    def scaled_gradient(factor):
+        same = getattr(jax, kind)(lambda u: u)
+        if kind == "custom_jvp":
+            same.defjvp(lambda primal, tangent: (primal[0], factor * tangent[0]))
+        else:
+            same.defvjp(lambda u: (u, None), lambda _, r: (factor * r,))
+        return terms.from_function(lambda x, u: (x - same(u)) ** 2)
+
+    for factor in (1.0, -3.0):
+        assert_allclose(xd.vjp(scaled_gradient(factor), jnp.array(2.0), 1.0, x0=0.0).value, factor)

@@ -391,3 +391,39 @@ def test_jax_shards_the_layer_over_two_devices():
         [sys.executable, "-c", SHARDED], capture_output=True, timeout=120, env=two
     )
     assert done.stdout.split() == [b"-1.0"] * 3, done.stderr
+
+
+def test_a_list_of_like_arrays_is_one_array(lib):
+    problem = terms.from_function(lambda x, u: (x - (2 * u).sum()) ** 2)
+    u = [lib.array(np.array(1.0)), lib.array(np.array(3.0))]
+    assert_close(lib.func.grad(lambda u: lib.solve(problem, u, x0=0.0))(u), [2, 2])
+    assert_close(xd.solve(problem, u, x0=0 * u[0]).x, 8.0)
+
+
+@pytest.mark.torch
+def test_torch_notices_a_closure_that_differs_only_at_a_later_solution():
+    u, total = torch.tensor([0.1, 1.0], requires_grad=True), 0
+    for c in (2.0, 9.0):
+        f = terms.from_function(lambda x, u: (x - 30 * u) ** 2 + c * (x - 10).relu() ** 2)  # noqa: B023
+        total = total + xpdiff.torch.solve(f, Batch(u), x0=0.0).sum()
+    with pytest.raises(xd.XpdiffError, match="functions have changed"):
+        total.backward()
+
+
+def test_traced_labels_of_three_kinds_are_flagged():
+    def layer(b):
+        return xpdiff.jax.solve(terms.Logistic(np.ones((3, 1)), b) + terms.Ridge(U), 1.0)[0]
+
+    with pytest.warns(xd.ConvergenceWarning, match="index 1: An argument"):
+        x = np.asarray(jax.vmap(layer)(np.array([[0, 1, 1], [0, 1, -1], [-1, 1, 1]])))
+    assert x[0] == x[2] > 0
+    assert np.isnan(x[1])
+
+
+def test_a_traced_wide_ridge_with_a_weak_penalty_in_single_precision():
+    A, y = np.split(np.random.default_rng(0).standard_normal((20, 51), np.float32), [50], axis=1)
+    problem = terms.LeastSquares(A, y[:, 0]) + terms.Ridge(U)
+    with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
+        x = jax.jit(lambda u: xpdiff.jax.solve(problem, u))(np.float32(1e-3))
+    expected = A.T @ np.linalg.solve(A.astype(float) @ A.T + 1e-3 * np.eye(20), y[:, 0])
+    assert np.linalg.norm(x - expected) < 3.5e-4 * np.linalg.norm(expected)

@@ -63,7 +63,9 @@ def argmin(
 def _solve(problem: Term, u: Any, mode: Exact | Inexact | None, run: RunOptions) -> Any:
     call = _Call(take_request(problem, u, run.get("x0"), _torch.Tensor), Options.take(mode, run))
     operands, call.operands = call.operands, []
+    call.check_closures(operands)
     x, packing = _Solve.apply(call, *operands), call.layer.binding.packing
+    call.check_closures(operands, x)
     return packing.unpack(_torch, x) if packing else x
 
 
@@ -102,8 +104,6 @@ class _Call:
             self.tensor(given.array, self.dtype if k < count else None, guards and k in copied)
             for k, given in enumerate(given_operands)
         ]
-        if self._runs_users_code:
-            self._check_closures(request)
 
     def _choose_library(self, request: Request, options: Options) -> Any:
         stored = [given.entries for given in request.data if given.pins_library]
@@ -147,22 +147,28 @@ class _Call:
             ]
             return tuple(self.tensor(part, self.dtype) for part in self.direct(operation, arrays))
 
-    def _check_closures(self, request: Request) -> None:
+    def check_closures(self, operands: list[Array], solution: Array = None) -> None:
         """Call the user's code on constants. If the result is tracked, so is something in it."""
-        binding, zeros = self.layer.binding, _torch.zeros((), dtype=self.dtype, device=self.device)
+        if not self._runs_users_code:
+            return
+        request, binding = self.layer.template.request, self.layer.binding
+        zeros = _torch.zeros((), dtype=self.dtype, device=self.device)
 
-        def constant(given: Input, operand: Array) -> Array:
-            first = operand.detach()[0] if given.is_batched else operand.detach()
-            return 1 + zeros.expand(given.shape) if is_unreadable(operand) else first
+        def constant(operand: Array, is_batched: bool) -> Array:
+            first = operand.detach()[0] if is_batched else operand.detach()
+            return 1 + zeros.expand(first.shape) if is_unreadable(operand) else first
 
-        parts = [*map(constant, [*request.u.values(), *request.start.values()], self.operands)]
+        given = [*request.u.values(), *request.start.values()]
+        parts = [*map(constant, operands, (each.is_batched for each in given))]
         u = nest(binding.skeleton, dict(zip(request.u, parts, strict=False)))
         start = dict(zip(request.start, parts[len(request.u) :], strict=True))
-        x = (
-            nest(request.x_skeleton, start)
-            if binding.packing
-            else zeros.expand(binding.shape) + start.get("x", 0)
-        )
+        if solution is not None:
+            x = constant(solution, bool(request.batch)).nan_to_num(1.0)
+            x = binding.packing.unpack(_torch, x) if binding.packing else x
+        elif binding.packing:
+            x = nest(request.x_skeleton, start)
+        else:
+            x = zeros.expand(binding.shape) + start.get("x", 0)
         ours = (f for f in request.leaves() if getattr(f, "engine", None) in (None, "torch"))
         functions = [f for leaf in ours for f in given_functions(leaf, "f")]
         operators = [given.array for given in request.data if is_operator(given.array)]

@@ -110,6 +110,8 @@ class OuterLoss:
         return self._at(x).value()
 
     def _at(self, x: Array) -> Linearisation:
+        if self._objective.space.is_traced:
+            return self._objective.at(x)
         if self._latest is None or self._latest.x is not x:
             self._latest = self._objective.at(x)
         return self._latest

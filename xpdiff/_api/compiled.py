@@ -1,6 +1,7 @@
 """Runs in lockstep, traced by JAX and compiled once for each structure and shape."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from operator import or_
@@ -85,7 +86,15 @@ def trace(
     """`Call.in_lockstep`, on arrays that are traced."""
     vary = varying([given.array for given in request.inputs])
     space = TracedSpace(_jax().numpy, dtype, None, request.batch, vary)
-    return Call(Bound(request, space), options).in_lockstep(ask, roots)
+    with usual_promotion():
+        return Call(Bound(request, space), options).in_lockstep(ask, roots)
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """The user may have made JAX stricter, for their own code."""
+    with _jax().numpy_rank_promotion("allow"), _jax().numpy_dtype_promotion("standard"):
+        yield
 
 
 @lru_cache(MOST_COMPILED)

@@ -15,8 +15,10 @@ _SAMPLES = 1021
 class Fingerprint:
     """Of data that is too large to copy, and of what the user's own code computes."""
 
-    def __init__(self, request: Request, *, of_data: bool = True) -> None:
+    def __init__(self, request: Request, *, of_data: bool = True, near: Array = None) -> None:
+        """The code is tried `near` that x, or else near the start."""
         self._request, self._of_data = request, of_data
+        self._near = None if near is None else 1 * (near[0, ...] if request.batch else near)
         self._data, self._probes = self._take(request)
 
     def _take(self, request: Request) -> tuple[list[Array], Array]:
@@ -26,6 +28,7 @@ class Fingerprint:
         probes: list[float] = []
         if any(leaf._runs_users_code for leaf in request.leaves()):
             bound = Bound(request.part(0) if request.batch else request)
+            bound.x0 = bound.x0 if self._near is None else self._near
             probes = probe(bound) + (probe(bound, request.outer) if request.outer else [])
         return data, np.reshape(probes, (-1, 2)).T
 
@@ -36,9 +39,11 @@ class Fingerprint:
         is_same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
         is_close = np.isclose(probes, before, 0, np.nan_to_num(allowed, posinf=0), equal_nan=True)
         if not (is_same and is_close.all()):
-            raise InputError(
-                f"The problem's data or functions have changed since the call, {consequence}"
-            )
+            raise has_changed(consequence)
+
+
+def has_changed(consequence: str) -> InputError:
+    return InputError(f"The problem's data or functions have changed since the call, {consequence}")
 
 
 def _summary(array: Array) -> Array:

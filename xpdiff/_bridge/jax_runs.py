@@ -10,7 +10,7 @@ import numpy as np
 
 from xpdiff._api.answer import ADVICE, complain
 from xpdiff._api.asks import Ask
-from xpdiff._api.compiled import MOST_COMPILED, trace, varying
+from xpdiff._api.compiled import MOST_COMPILED, trace, usual_promotion, varying
 from xpdiff._api.options import Options
 from xpdiff._api.request import Request
 from xpdiff._bridge.direct import Direct
@@ -57,7 +57,9 @@ def traced(layer: Layer, operation: Operation, host: Host, dtype: Any) -> Any:
             x = _void(is_void, found.x[None, ...])[0]
             return x, {name: _void(is_void, part) for name, part in found.value.items()}
 
-        results = [part.astype(operands[0].dtype) for part in layer.apply(operation, operands, run)]
+        with usual_promotion():
+            results = layer.apply(operation, operands, run)
+        results = [part.astype(operands[0].dtype) for part in results]
         ((code, kept),) = runs
         if host == "rescue":
             rescue = partial(_rescue, Direct(layer, guards=False), operation)

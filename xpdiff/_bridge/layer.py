@@ -14,7 +14,7 @@ from xpdiff._api.template import Template
 from xpdiff._bridge.folding import Folding
 from xpdiff._core.arrays import Array, Arrays, Shape, Space, namespace
 from xpdiff._core.errors import InputError, InputTypeError
-from xpdiff._core.inputs import Batch, Input, take_array
+from xpdiff._core.inputs import Batch, Input, stacked, take_array
 from xpdiff._core.lazy import lazy
 from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._problem.binding import Binding
@@ -44,11 +44,14 @@ def take_request(problem: Term, u: Any, x0: Any, own: Any) -> Request:
 
     def take(label: str, value: Any, allow_infinite: bool = False) -> Input:
         is_batched = isinstance(value, Batch)
-        if not isinstance(array := value.array if is_batched else value, own):
+        array = stacked(value.array if is_batched else value, lambda part: isinstance(part, own))
+        if not isinstance(array, own):
             return take_array(label, value, allow_infinite=allow_infinite)
         if any(kind in str(array.dtype) for kind in ("float16", "float8", "complex")):
             raise InputTypeError(f"{label} has dtype {array.dtype}; use float32 or float64.")
-        if 0 in array.shape or (is_batched and not array.ndim):
+        if is_batched and not array.ndim:
+            raise InputError(f"{label} is a Batch of one number, with no axis to count problems.")
+        if 0 in array.shape:
             raise InputError(f"{label} is empty: its shape is {tuple(array.shape)}.")
         return Input(
             label, array, True, True, is_batched=is_batched, allows_infinite=allow_infinite

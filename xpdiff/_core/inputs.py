@@ -166,7 +166,19 @@ def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
     return taken
 
 
+def stacked(value: Any, is_own: Callable[[Any], bool]) -> Any:
+    """A list that holds arrays of one library, as one such array. Anything else as it is."""
+    if not isinstance(value, list | tuple) or set(map(type, value)) <= {float, int, bool}:
+        return value
+    parts = [stacked(part, is_own) for part in value]
+    if (first := next(filter(is_own, parts), None)) is None:
+        return value
+    xp, device = namespace(first), None if is_traced(first) else compat.device(first)
+    return xp.stack([part if is_own(part) else xp.asarray(part, device=device) for part in parts])
+
+
 def _take_numbers(name: str, value: Any, allow_infinite: bool) -> Input:
+    value = stacked(value, compat.is_cupy_array) if "cupy" in sys.modules else value
     if compat.is_dask_array(value):
         raise InputTypeError(
             f"{name} is a Dask array, over which a solver's loop is very slow. "

@@ -160,6 +160,8 @@ LEAST_LUCK, MOST_LUCK = 0.03, 0.17
 DOUBT = 30.0
 # As `PROBE_REDUCTION`, but for thousands of problems; and how much louder it is off a penalty.
 LOCKSTEP_PROBE, FREE_PROBE = 0.004, 100
+# x may be zero while it is within this multiple of its step.
+ZERO_REACH = 30
 # A layer polishes x until the next step should be under this share of √epsilon.
 POLISH = 1e-3
 # Where condition times epsilon exceeds this, a singular Hessian can pass for a definite one.

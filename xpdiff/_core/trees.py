@@ -5,9 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import array_api_compat as compat
-import numpy as np
-
 from xpdiff._core.arrays import Array, Arrays, Shape
 from xpdiff._core.errors import InputError
 from xpdiff._core.inputs import Batch
@@ -22,26 +19,23 @@ class Leaf:
 
 
 def is_nested(value: Any) -> bool:
-    """A list or tuple that NumPy can read as one array is that array."""
+    """A list or tuple whose parts have one shape is one array, as NumPy would read it."""
     if isinstance(value, Batch):
         return is_nested(value.array)
     if isinstance(value, Mapping) or hasattr(value, "_fields"):
         return True
     if not isinstance(value, list | tuple) or set(map(type, value)) <= {float, int, bool}:
         return False
-    if any(map(is_nested, value)) or any(map(_stands_alone, value)):
+    if any(isinstance(part, Batch) or is_nested(part) for part in value):
         return True
-    try:
-        np.shape(value)
-    except ValueError:
-        # A ragged list of lists is more likely a slip.
-        return not all(isinstance(part, list) for part in value)
-    return False
+    # A ragged list of lists is more likely a slip.
+    return len(set(map(_shape, value))) > 1 and not all(isinstance(part, list) for part in value)
 
 
-def _stands_alone(part: Any) -> bool:
-    is_host = isinstance(part, np.ndarray | np.generic)
-    return isinstance(part, Batch) or (compat.is_array_api_obj(part) and not is_host)
+def _shape(value: Any) -> Shape:
+    if isinstance(value, list | tuple):
+        return (len(value), *_shape(value[0])) if value else (0,)
+    return tuple(getattr(value, "shape", ()))
 
 
 def _children(value: Any) -> list[tuple[Any, Any]]:

@@ -21,13 +21,35 @@ class Points:
 
     def at(self, x: Array) -> Linearisation:
         # What a traced loop computes is valid only inside it.
-        known = [] if self.equation.space.is_traced else self._recent
-        point = next((p for seen, p in known if seen is x), None) or self.equation.at(x[0, ...])
-        self._recent = [(x, point), *[pair for pair in known if pair[0] is not x][:1]]
+        if self.equation.space.is_traced:
+            return self.equation.at(x[0, ...])
+        point = next((p for seen, p in self._recent if seen is x), None) or self.equation.at(
+            x[0, ...]
+        )
+        self._recent = [(x, point), *[pair for pair in self._recent if pair[0] is not x][:1]]
         return point
 
     def gradient(self, x: Array) -> Array:
         return self.at(x).residual[None, ...]
+
+
+def is_futile(lanes: Lanes, point: Linearisation, move: Array, is_short: Array) -> Array:
+    """Where x `is_short` against Newton's `move`, whether that gains no more than round-off could.
+
+    No relative test can settle x* = 0. Only a built-in f is known to have no offset, which would
+    spoil it as a scale.
+    """
+    if point.equation.convexity < 0 or lanes.is_everywhere(~is_short):
+        return lanes.none
+    xp, eps = lanes.xp, lanes.space.eps
+    fall = xp.abs(lanes.inner(point.residual[None, ...], move))
+    if lanes.is_everywhere(fall > eps):
+        return lanes.none
+    return (
+        is_short
+        & (fall <= eps)
+        & (fall <= (policy.TRUSTED_BITS * eps) ** 2 * xp.abs(point.value()))
+    )
 
 
 class Approached(NamedTuple):
@@ -74,7 +96,8 @@ def approach(
     xp, eps = lanes.xp, lanes.space.eps
 
     def step(old: _State, count: Any) -> _State:
-        model = points.at(old.x).jacobian.steered(dual[0, ...] for dual in old.duals)
+        point = points.at(old.x)
+        model = point.jacobian.steered(dual[0, ...] for dual in old.duals)
         forcing = lanes.choose(old.is_open, old.forcing, 1.0)
         left, kept = forcing, old.kept
         if kept:
@@ -85,7 +108,9 @@ def approach(
             left = lanes.zero if inverse.is_exact else forcing
         full, end = lanes.norm(direction), old.x + direction
         # Over a few last bits, the gradient is round-off and a search could not follow it.
-        is_tiny = full <= policy.SUSPECT_STEP * lanes.norm(old.x)
+        reach = lanes.norm(old.x)
+        is_tiny = full <= policy.SUSPECT_STEP * reach
+        is_tiny = is_tiny | is_futile(lanes, point, direction, reach <= policy.ZERO_REACH * full)
         found = _search(lanes, points, old, direction, end, is_tiny)
         duals = old.duals and [d[None, ...] for d in model.next_duals(points.at(end).jacobian)]
         length, size = found.t * full, lanes.norm(found.x)

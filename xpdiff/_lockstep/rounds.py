@@ -10,7 +10,7 @@ from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._linalg.operator import Selection
-from xpdiff._lockstep.approach import Points
+from xpdiff._lockstep.approach import Points, is_futile
 from xpdiff._lockstep.choice import penalty
 from xpdiff._lockstep.inverse import Inverse
 from xpdiff._lockstep.lanes import Lanes
@@ -69,6 +69,7 @@ class _State(NamedTuple):
     least_excess: Array
     idle: Array
     quiet: Array
+    is_zero: Array
 
 
 def judge(
@@ -101,12 +102,20 @@ def judge(
     def step(old: _State, count: Any) -> _State:
         point, earlier = points.at(old.probe), old.judged
         nudge = 1 + policy.NUDGE_BITS * eps * xp.sin((count + 1) * phases)
-        x, length, is_solved = old.probe, lanes.zero, ~lanes.none
+        x, length, is_solved, is_zero = old.probe, lanes.zero, ~lanes.none, old.is_zero
         reduction = cut_to(aim / old.distance, old.is_open)
         if not is_fixed:
             move = inverse.solve(point.jacobian, point.residual[None, ...], reduction)
             x, length, is_solved = x - move.w, lanes.norm(move.w), move.condition < xp.inf
         size = lanes.norm(x)
+        if not is_fixed:
+            # x* is zero if such steps do not shrink. It is tried if a step all but cancels x.
+            is_stuck = (length > policy.GAIN * earlier.reach) & (earlier.rounds > 0)
+            is_short = is_stuck & (size <= policy.ZERO_REACH * length)
+            is_zero = is_zero | is_futile(lanes, point, move.w, is_short)
+            is_elsewhere = ~(is_zero | (size < policy.TRUSTED_BITS * eps * length))
+            x, size = lanes.select(is_elsewhere, (x, size), (0 * x, lanes.zero))
+            length = lanes.choose(old.is_zero, 0.0, length)
         moved = lanes.ratio(length, size)
         whole, w, value, change, magnitude = old.rhs, old.w, earlier.value, length, size
         is_at_rest = is_settled = length <= blur * size
@@ -144,7 +153,8 @@ def judge(
         idle = lanes.choose(has_gained, 0.0, old.idle + 1)
         is_finite = xp.isfinite(change + magnitude + length + size)
         code = lanes.choose(is_done & is_clear, float(Code.CONVERGED), float(Code.STALLED))
-        code = lanes.choose(is_finite, code, float(Code.LOST))
+        has_burst = ~is_settled & (change > 2 * earlier.error) & (2 * change > magnitude)
+        code = lanes.choose(is_finite & (is_done | ~has_burst), code, float(Code.LOST))
         error = xp.maximum(change, lanes.clip(round_off, eps, rtol / 2) * magnitude)
         if polishes:
             ahead = length * lanes.clip(length / earlier.reach, 0.0, 1.0)
@@ -165,13 +175,24 @@ def judge(
             lanes.choose(excess < old.least_excess, excess, old.least_excess),
             idle,
             quiet,
+            is_zero,
         )
 
     seeds, zero = next(iter(start.value.values()), start.x).shape[0], lanes.zero
     w = space.zeros((seeds, *start.x.shape[1:]))
     is_singular = ~(is_definite | is_held)
     first = _State(
-        is_open & ~is_singular, start, start.x, distance, w, w, 1 + zero, zero + xp.inf, zero, zero
+        is_open & ~is_singular,
+        start,
+        start.x,
+        distance,
+        w,
+        w,
+        1 + zero,
+        zero + xp.inf,
+        zero,
+        zero,
+        lanes.none,
     )
     judged = lanes.loop(step, first).judged
     code = lanes.choose(is_open & is_singular, float(Code.SINGULAR), judged.code)

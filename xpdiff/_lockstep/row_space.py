@@ -69,6 +69,10 @@ class RowSpace:
             along = times(self._whitener, times(self._A, spread))
             nearby = on_rows if inner.is_exact else self._on_rows(LinearModel.of(near))
             found = inner.solve(nearby, along, reduction)
+            if lanes.space.itemsize == 4:
+                # What one projection leaves on the rows would be amplified by the condition.
+                spread = spread - self._inverse * times(self._A.mT, times(self._whitener.mT, along))
+                along = times(self._whitener, times(self._A, spread))
             pull = times(self._A.mT, times(self._whitener.mT, found.w - along))
             return found._replace(w=total([(1 / model.factor, spread + self._inverse * pull)]))
 

@@ -135,7 +135,11 @@ class BinaryClassifier(Classifier):
         if len(classes) == 2:
             is_larger = self._class_indices(binding, classes, rows)
         else:
-            is_larger = self._class_indices(binding, (-1, 0, 1), rows) == 2
+            index = self._class_indices(binding, (-1, 0, 1), rows)
+            is_larger, xp = index == 2, space.xp
+            is_third = (index == 0) & xp.any(index == 1, axis=-1, keepdims=True)
+            if binding.refuses(is_third, self._target.is_batched):
+                raise InputError("b is traced or mapped, so it must hold only 0/1 or only ±1.")
         return Coefficient(space, "b", 2 * space.asarray(is_larger) - 1, rows, rows)
 
     def _check_two(self, classes: tuple[Any, ...]) -> None:

@@ -1,5 +1,6 @@
 """A function as JAX traced it: frozen, and apart from the arrays that it closes over."""
 
+import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,6 +21,7 @@ class Program:
 
     _key: Hashable
     _jaxpr: Any = field(compare=False)
+    _rules: Any = field(default=None, compare=False)
 
     def __call__(self, x: Array, u: Arrays, constants: Arrays) -> Array:
         jax = _jax()
@@ -45,7 +47,37 @@ def stage(f: Callable[[Array, Arrays], Array], x: Any, u: Arrays) -> tuple[Progr
     jaxpr = traced.jaxpr.replace(
         constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars]
     )
-    return Program(_jaxpr_key(jaxpr), jaxpr), constants
+    program = Program(_jaxpr_key(jaxpr), jaxpr)
+    if not _has_own_rule(jaxpr):
+        return program, constants
+
+    def derivatives(x: Array, u: Arrays, constants: Arrays) -> Any:
+        gradients, pull = jax.vjp(lambda *pair: jax.grad(program, (0, 1))(*pair, constants), x, u)
+        return gradients, pull(gradients)
+
+    # What a custom rule closes over shows only in the derivatives.
+    try:
+        rules = jax.make_jaxpr(derivatives)(x, u, constants)
+    except Exception:
+        # A derivative that this call does not need may be missing.
+        return Program(object(), jaxpr), constants
+    return Program((program._key, _key(rules)), jaxpr, rules), constants
+
+
+def _has_own_rule(jaxpr: Any) -> bool:
+    """Whether it has a custom derivative that is not one of JAX's."""
+    for step in jaxpr.eqns:
+        params = step.params.values()
+        if step.primitive.name.startswith("custom_"):
+            rules = [str(_rule_key(each)) for each in params if hasattr(each, "call_wrapped")]
+            if not rules or not all(os.path.dirname(_jax().__file__) in rule for rule in rules):
+                return True
+        inner = (
+            each for param in params for each in (param if isinstance(param, tuple) else [param])
+        )
+        if any(_has_own_rule(each) for each in inner if hasattr(each, "eqns")):
+            return True
+    return False
 
 
 def _jaxpr_key(jaxpr: Any) -> Hashable:
@@ -67,7 +99,7 @@ def _jaxpr_key(jaxpr: Any) -> Hashable:
 
 
 def _rule_key(value: Any) -> Hashable:
-    """A custom rule is wrapped anew at each trace, so its place in the source counts."""
+    """A custom rule is wrapped anew at each trace, so its place in the source stands in."""
     if hasattr(value, "call_wrapped"):
         return str(getattr(value.debug_info, "func_src_info", id(value)))
     return getattr(value, "__code__", None) or _key(value)
