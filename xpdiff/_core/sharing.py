@@ -1,6 +1,7 @@
 """Hands arrays from one library to another, without a copy wherever both can reach them."""
 
 from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,7 @@ def share(array: Array, library: Any) -> Array:
 
 def _for_jax(host: Array) -> Array:
     """JAX would copy unaligned memory on its threads, which may all be waiting for our callback."""
-    import jax
-
+    jax = import_module("jax")
     memory = np.empty(host.nbytes + _JAX_ALIGNMENT, np.uint8)
     aligned = memory[-memory.ctypes.data % _JAX_ALIGNMENT :][: host.nbytes].view(host.dtype)
     aligned[:] = host.reshape(-1)
