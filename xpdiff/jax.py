@@ -180,9 +180,12 @@ class _Operation:
             )
             return padded(parts.pack(_jnp, dict(zip(du, pulls, strict=True))))
 
-        seed = padded(parts.pack(_jnp, du))
-        dx = like_x(_jax.lax.custom_linear_solve(lambda b: b, seed, forward, reverse))
-        return found, (dx, zeros[1])
+        def product(seed: Array) -> Array:
+            return _jax.lax.custom_linear_solve(lambda b: b, seed, forward, reverse)
+
+        # JAX 0.12.2 caches this operation's programs, and would keep what they compile to.
+        run = _jax.jit(product) if self._host == "always" else product
+        return found, (like_x(run(padded(parts.pack(_jnp, du)))), zeros[1])
 
 
 def _refuse(*_: Any) -> NoReturn:
