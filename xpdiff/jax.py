@@ -20,7 +20,7 @@ from xpdiff._bridge.layer import (
 )
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError, XpdiffError
-from xpdiff._core.inputs import is_traced
+from xpdiff._core.kinds import is_traced
 from xpdiff._core.optional import require
 from xpdiff._core.trees import Packing
 from xpdiff._problem.term import Term

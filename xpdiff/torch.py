@@ -23,7 +23,8 @@ from xpdiff._bridge.layer import (
 from xpdiff._bridge.torch_tools import is_vectorised, seed_by_seed, without_hooks
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError, InputTypeError, XpdiffError
-from xpdiff._core.inputs import Input, is_operator, is_sparse, is_tracked, is_unreadable
+from xpdiff._core.inputs import Input
+from xpdiff._core.kinds import is_operator, is_sparse, is_tracked, is_unreadable
 from xpdiff._core.optional import require
 from xpdiff._core.sharing import share
 from xpdiff._core.trees import nest

@@ -10,14 +10,8 @@ import numpy as np
 
 from xpdiff._core.arrays import Array, to_host
 from xpdiff._core.errors import InputError, InputTypeError, MissingExtraError, XpdiffError
-from xpdiff._core.inputs import (
-    Batch,
-    Input,
-    in_native_order,
-    is_cupy_sparse,
-    is_operator,
-    is_sparse,
-)
+from xpdiff._core.inputs import Batch, Input, in_native_order
+from xpdiff._core.kinds import is_cupy_sparse, is_operator, is_sparse
 from xpdiff._core.optional import require
 from xpdiff._core.trees import is_nested, nest, skeleton_of, unnest
 from xpdiff.terms import Term

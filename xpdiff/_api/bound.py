@@ -9,7 +9,9 @@ from typing import Any
 from xpdiff._api.request import Inputs, Names, Request
 from xpdiff._core.arrays import Array, Arrays, Shape, Space, Zeros
 from xpdiff._core.errors import InputError, InputTypeError
-from xpdiff._core.inputs import Input, common_space, is_unreadable
+from xpdiff._core.home import common_space
+from xpdiff._core.inputs import Input
+from xpdiff._core.kinds import is_unreadable
 from xpdiff._core.lazy import lazy
 from xpdiff._core.trees import Leaf, Packing, nest
 from xpdiff._problem.binding import Binding

@@ -17,7 +17,7 @@ from xpdiff._api.options import Options
 from xpdiff._api.request import Request
 from xpdiff._api.template import Template
 from xpdiff._core.arrays import Array, Space
-from xpdiff._core.inputs import is_operator, is_sparse
+from xpdiff._core.kinds import is_operator, is_sparse
 from xpdiff._core.lazy import forgetting
 from xpdiff._core.optional import require
 from xpdiff._lockstep.factors import Root

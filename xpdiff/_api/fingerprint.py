@@ -7,7 +7,7 @@ from xpdiff._api.identity import probe
 from xpdiff._api.request import Request
 from xpdiff._core.arrays import Array, Space, namespace, to_host
 from xpdiff._core.errors import InputError
-from xpdiff._core.inputs import is_operator
+from xpdiff._core.kinds import is_operator
 
 _SAMPLES = 1021
 

@@ -11,7 +11,8 @@ import numpy as np
 from xpdiff._api.bound import Bound
 from xpdiff._core.arrays import Array, to_host
 from xpdiff._core.described import OPAQUE, Describable, Described
-from xpdiff._core.inputs import Input, is_cupy_sparse, is_operator, is_sparse
+from xpdiff._core.inputs import Input
+from xpdiff._core.kinds import is_cupy_sparse, is_operator, is_sparse
 from xpdiff._problem.param import Param
 from xpdiff._problem.term import Combination, Term
 

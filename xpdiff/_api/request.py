@@ -7,7 +7,9 @@ from typing import Any
 
 from xpdiff._core.arrays import Array, Shape, Space
 from xpdiff._core.errors import InputError, InputTypeError
-from xpdiff._core.inputs import Batch, Input, common_space, is_operator, take_array
+from xpdiff._core.home import common_space
+from xpdiff._core.inputs import Batch, Input, take_array
+from xpdiff._core.kinds import is_operator
 from xpdiff._core.lazy import lazy
 from xpdiff._core.trees import Leaf, is_nested, leaves, skeleton_of, unnest
 from xpdiff._problem.param import Param

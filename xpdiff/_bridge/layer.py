@@ -49,8 +49,6 @@ def take_request(problem: Term, u: Any, x0: Any, own: Any) -> Request:
             return take_array(label, value, allow_infinite=allow_infinite)
         if any(kind in str(array.dtype) for kind in ("float16", "float8", "complex")):
             raise InputTypeError(f"{label} has dtype {array.dtype}; use float32 or float64.")
-        if is_batched and not array.ndim:
-            raise InputError(f"{label} is a Batch of one number, with no axis to count problems.")
         if 0 in array.shape:
             raise InputError(f"{label} is empty: its shape is {tuple(array.shape)}.")
         return Input(

@@ -1,10 +1,9 @@
-"""The user's arrays: checked once, then brought into one space."""
+"""The user's arrays and numbers, checked once."""
 
 import math
 import numbers
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 
 from xpdiff._core.arrays import Array, Space, beside, namespace, to_host
 from xpdiff._core.errors import InputError, InputTypeError
+from xpdiff._core.kinds import is_operator, is_sparse, is_traced, is_tracked, is_unreadable
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,12 @@ class Input:
     reread: "Callable[[], Input] | None" = None
     is_batched: bool = False
     allows_infinite: bool = False
+
+    def __post_init__(self) -> None:
+        if self.is_batched and not self.array.ndim:
+            raise InputError(
+                f"{self.name} is a Batch of one number, which has no axis to count problems."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self.settled())
@@ -102,45 +108,6 @@ class Input:
         return self.array.data if is_sparse(self.array) else self.array
 
 
-def is_sparse(value: Any) -> bool:
-    # If the module is not loaded, the value cannot be one of its matrices.
-    modules = map(sys.modules.get, ("scipy.sparse", "cupyx.scipy.sparse"))
-    return any(module is not None and module.issparse(value) for module in modules)
-
-
-def is_cupy_sparse(matrix: Any) -> bool:
-    return type(matrix).__module__.startswith("cupyx")
-
-
-def is_operator(value: Any) -> bool:
-    return hasattr(value, "matvec") and not hasattr(value, "iloc") and not is_sparse(value)
-
-
-def is_traced(value: Any) -> bool:
-    """Whether `value` stands for an array inside a JAX transformation."""
-    jax = sys.modules.get("jax")
-    return jax is not None and isinstance(value, jax.core.Tracer)
-
-
-def is_unreadable(value: Any) -> bool:
-    """Whether `value` is traced by JAX, or stands for a batch under torch's `vmap`."""
-    if not compat.is_torch_array(value):
-        return is_traced(value)
-    return bool(sys.modules["torch"].func.debug_unwrap(value).ndim != value.ndim)
-
-
-def is_tracked(value: Any) -> bool:
-    """Whether `value` is a tensor that torch is differentiating, in either direction."""
-    if not compat.is_torch_array(value):
-        return False
-    torch = sys.modules["torch"]
-    # What `vmap` wraps around a tensor hides that.
-    while (inner := torch.func.debug_unwrap(value, recurse=False)).ndim != value.ndim:
-        value = inner
-    is_dual = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
-    return is_dual or bool(value.requires_grad and torch.is_grad_enabled())
-
-
 def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
     """Check that `value` holds real, finite numbers."""
     if not isinstance(value, Batch):
@@ -154,10 +121,6 @@ def take_array(name: str, value: Any, *, allow_infinite: bool = False) -> Input:
         )
     else:
         taken = replace(_take_numbers(name, value.array, allow_infinite), is_batched=True)
-        if not taken.array.ndim:
-            raise InputError(
-                f"{name} is a Batch of one number, which has no axis to count problems."
-            )
     source = value.array if taken.is_batched else value
     if isinstance(source, np.ndarray) and taken.array.dtype != source.dtype:
         return replace(
@@ -308,55 +271,6 @@ def _check_finite(name: str, array: Array, allow_infinite: bool) -> None:
         is_weight = name == "weight" and host[index] == math.inf
         hint = " To hold a coordinate at zero, give it an infinite weight in L1." * bool(is_weight)
         raise InputError(f"{name} is not finite: it holds {host[index]}{where}.{hint}")
-
-
-def common_space(inputs: Iterable[Input]) -> Space:
-    """The one library and device of all `inputs`, with the widest of their floating dtypes."""
-    inputs = list(inputs)
-    _check_column_names([each for each in inputs if each.column_names])
-    pinned = [each for each in inputs if each.pins_library]
-    operators = (each for each in inputs if is_operator(each.array))
-    sample = pinned[0].entries if pinned else _operand(next(operators, None))
-    home = Space.of(sample)
-    for other in pinned[1:]:
-        there = Space.of(other.entries)
-        if there.xp is not home.xp or there.device != home.device:
-            raise InputError(
-                f"{pinned[0].name} is {whereabouts(home)}, but {other.name} is "
-                f"{whereabouts(there)}. Put all inputs on one library and device, "
-                "for example with xpdiff.to_backend."
-            )
-    xp = home.xp
-    bits = {
-        namespace(each.entries).finfo(each.entries.dtype).bits for each in inputs if each.pins_dtype
-    }
-    if bits:
-        return Space(xp, xp.float64 if 64 in bits else xp.float32, home.device)
-    defaults = xp.__array_namespace_info__().default_dtypes(device=home.device)
-    return Space(xp, defaults["real floating"], home.device)
-
-
-def _operand(operator: Input | None) -> Array:
-    """An array of the library and device that an operator works on: NumPy's, if it takes those."""
-    others = [sys.modules[name] for name in ("cupy", "torch") if sys.modules.get(name)]
-    for library in [np, *others] if operator and others else ():
-        assert operator is not None
-        with suppress(Exception):
-            image = operator.array.matvec(library.zeros(operator.shape[1]))
-            return image if library is not np or compat.is_cupy_array(image) else np.zeros(())
-    return np.zeros(())
-
-
-def _check_column_names(frames: list[Input]) -> None:
-    for frame in frames[1:]:
-        first, other = frames[0].column_names, frame.column_names
-        if other != first and set(other) == set(first):
-            raise InputError("Two data frames have the same columns in different orders.")
-
-
-def whereabouts(space: Space) -> str:
-    library = space.xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
-    return f"a {library} array on {space.device}"
 
 
 def check_count(name: str, value: Any, least: int) -> None:

@@ -4,7 +4,9 @@ import numpy as np
 
 from xpdiff._core.arrays import Array, Space
 from xpdiff._core.errors import InputError, XpdiffError
-from xpdiff._core.inputs import Input, is_operator, is_sparse, take_result, whereabouts
+from xpdiff._core.home import whereabouts
+from xpdiff._core.inputs import Input, take_result
+from xpdiff._core.kinds import is_operator, is_sparse
 from xpdiff._linalg.dense import DenseMatrix
 from xpdiff._linalg.intercept import WithIntercept
 from xpdiff._linalg.matrix import Matrix

@@ -11,7 +11,8 @@ import numpy as np
 from xpdiff._core.arrays import Array, beside, namespace, to_host
 from xpdiff._core.described import Describable, Described
 from xpdiff._core.errors import InputError, InputTypeError
-from xpdiff._core.inputs import Batch, Input, is_unreadable, take_array, take_matrix, take_number
+from xpdiff._core.inputs import Batch, Input, take_array, take_matrix, take_number
+from xpdiff._core.kinds import is_unreadable
 
 
 @dataclass(frozen=True)

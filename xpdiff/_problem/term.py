@@ -8,7 +8,8 @@ from typing import Any, Self, TypeAlias, cast
 
 from xpdiff._core.arrays import Shape, Space
 from xpdiff._core.described import Describable, Described
-from xpdiff._core.inputs import Input, is_operator, take_number
+from xpdiff._core.inputs import Input, take_number
+from xpdiff._core.kinds import is_operator
 from xpdiff._core.lazy import lazy
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Objective

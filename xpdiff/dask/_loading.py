@@ -10,7 +10,7 @@ import numpy as np
 
 from xpdiff._core.arrays import namespace, to_host
 from xpdiff._core.errors import InputError, InputTypeError
-from xpdiff._core.inputs import is_sparse
+from xpdiff._core.kinds import is_sparse
 from xpdiff._core.optional import require
 from xpdiff._problem.param import Param
 from xpdiff.dask._shard import Shard

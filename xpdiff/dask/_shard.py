@@ -13,7 +13,9 @@ import numpy as np
 
 from xpdiff._api.identity import digest
 from xpdiff._core.arrays import Array, Shape, Space, to_host
-from xpdiff._core.inputs import Input, common_space, is_operator, is_sparse
+from xpdiff._core.home import common_space
+from xpdiff._core.inputs import Input
+from xpdiff._core.kinds import is_operator, is_sparse
 from xpdiff._linalg.operator import Support
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Equation, Linearisation

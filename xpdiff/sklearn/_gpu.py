@@ -8,7 +8,8 @@ import array_api_compat as compat
 
 import xpdiff as xd
 from xpdiff._core.arrays import Array, Space, beside, to_host
-from xpdiff._core.inputs import is_sparse, take_matrix
+from xpdiff._core.inputs import take_matrix
+from xpdiff._core.kinds import is_sparse
 from xpdiff._linalg.matrix_free import bind_matrix
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from xpdiff._core.arrays import Array, Shape, namespace, to_host
 from xpdiff._core.errors import InputError, InputTypeError
-from xpdiff._core.inputs import Batch, Input, is_unreadable
+from xpdiff._core.inputs import Batch, Input
+from xpdiff._core.kinds import is_unreadable
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import Coefficient
 from xpdiff._problem.param import Param, code_labels, listed
