@@ -1,5 +1,7 @@
 """L1, GroupL1 and Box, against scikit-learn, closed forms, finite differences and JAX."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,32 +84,37 @@ def finite_differences(problem, u, h=1e-6):
     return jacobian
 
 
+@partial(jax.jit, static_argnames=("prox", "is_frozen", "K"))
+def loop_jacobian(u, alpha, beta, looks_ahead, *, prox, is_frozen, K):
+    """The solver's settings are traced, so that one compilation serves every solver."""
+
+    def step(state, u):
+        x, previous = state
+        ahead = x + beta * (x - previous)
+        return prox(ahead - alpha * A.T @ (A @ jnp.where(looks_ahead, ahead, x) - Y), u, alpha), x
+
+    def unrolled(u, step=step):
+        start = (jnp.zeros(6),) * 2
+        return jax.lax.scan(lambda state, _: (step(state, u), None), start, length=K)[0][0]
+
+    def frozen(du):
+        last = (unrolled(u),) * 2
+        return unrolled(du, lambda tangent, du: jax.jvp(step, (last, u), (tangent, du))[1])
+
+    return jax.jacfwd(frozen if is_frozen else unrolled)(u)
+
+
 @pytest.mark.parametrize("variant", MODES)
 @pytest.mark.parametrize("name", ["GradientDescent", "HeavyBall", "Nesterov"])
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_fixed_steps_match_jax_on_the_unrolled_and_on_the_frozen_loop(penalty, name, variant):
     term, u, prox = PENALTIES[penalty]
     alpha, beta, K = 0.012, 0.0 if name == "GradientDescent" else 0.5, 7
-
-    def step(state, u):
-        x, previous = state
-        ahead = x + beta * (x - previous)
-        return prox(
-            ahead - alpha * A.T @ (A @ (ahead if name == "Nesterov" else x) - Y), u, alpha
-        ), x
-
-    def unrolled(u, step=step):
-        return jax.lax.scan(lambda state, _: (step(state, u), None), (jnp.zeros(6),) * 2, length=K)[
-            0
-        ][0]
-
-    def frozen(du):
-        last = (unrolled(u),) * 2
-        return unrolled(du, lambda tangent, du: jax.jvp(step, (last, u), (tangent, du))[1])
-
     solver = getattr(solvers, name)(*((alpha, beta) if beta else (alpha,)))
     result = xd.jacobian(LOSS + term, u, solver=solver, steps=K, **MODES[variant])
-    expected = jax.jit(jax.jacfwd(frozen if "I" in variant else unrolled))(u)
+    expected = loop_jacobian(
+        u, alpha, beta, name == "Nesterov", prox=prox, is_frozen="I" in variant, K=K
+    )
     assert_allclose(flat(result.value), flat(expected), atol=1e-12)
 
 
