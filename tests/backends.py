@@ -89,3 +89,11 @@ BACKENDS = {
     "jax": lambda: named("jax"),
     "cupy": lambda: named("cupy"),
 }
+
+
+def on_every_backend(argument, cases, *, on_jax):
+    """JAX compiles each operation for each shape, so it takes only the cases in `on_jax`."""
+    assert set(on_jax) <= set(cases)
+    pairs = [(name, case) for name in BACKENDS for case in (on_jax if name == "jax" else cases)]
+    ids = [f"{name}-{case}" for name, case in pairs]
+    return pytest.mark.parametrize(("backend", argument), pairs, ids=ids, indirect=["backend"])

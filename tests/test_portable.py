@@ -15,7 +15,7 @@ from scipy.special import softmax
 import xpdiff as xd
 from asv_bench.benchmarks import _counting, hypergradients
 from asv_bench.benchmarks import _workloads as workloads
-from tests.backends import BACKENDS, ON_STAND_IN
+from tests.backends import BACKENDS, ON_STAND_IN, on_every_backend
 from tests.problems import RidgeLogistic, relative_error
 from xpdiff import Param, terms
 from xpdiff._api.bound import Bound
@@ -35,6 +35,7 @@ SPACE = Space.of(np.zeros(1))
 A = np.random.default_rng(0).standard_normal((9, 4))
 A_AND_ONES = np.c_[A, np.ones(9)]
 GRIDS = [(1,), (2,), (5,), (1, 1), (1, 4), (4, 1), (2, 2), (3, 4), (2, 1, 3), (1, 2, 2), (3, 2, 4)]
+on_every_grid = on_every_backend("shape", GRIDS, on_jax=[(5,), (2, 2), (2, 1, 3)])
 
 
 def differences(shape):
@@ -105,7 +106,7 @@ def test_a_product_with_a_selection_skips_the_intercept(backend):
     assert_is_matrix(backend, K, np.c_[differences((2, 2)), np.zeros((8, 2))])
 
 
-@pytest.mark.parametrize("shape", GRIDS, ids=str)
+@on_every_grid
 def test_differences_match_their_matrix(backend, shape):
     K = Differences(space_of(backend), shape)
     assert_is_matrix(backend, K, differences(shape), batches=[(), (2, 3)])
@@ -177,7 +178,7 @@ def test_a_rounded_operator_takes_vectors_beyond_the_range_of_single_precision(s
     assert_close(K.transpose(np.full(9, scale)), scale * A.sum(axis=0), 1e-6)
 
 
-@pytest.mark.parametrize("shape", GRIDS, ids=str)
+@on_every_grid
 def test_the_stencil_matches_the_dense_hessian(backend, shape):
     x, weight, *v = np.random.default_rng(0).random((4, *shape))
     truth, v = tv_hessian(x, weight, 0.3), np.stack(v)
@@ -187,7 +188,7 @@ def test_the_stencil_matches_the_dense_hessian(backend, shape):
     assert_close(backend.host(stencil.diagonal()), np.diag(truth), tolerance)
 
 
-@pytest.mark.parametrize("shape", [(5, 6), (1, 12), (3, 2, 4)], ids=str)
+@on_every_backend("shape", [(5, 6), (1, 12), (3, 2, 4)], on_jax=[(5, 6)])
 def test_the_polynomial_is_chebyshevs_in_the_dense_hessian(monkeypatch, backend, shape):
     monkeypatch.setattr("xpdiff._linalg.precondition._LEAST_POLYNOMIAL_PIXELS", 0)
     x, weight = np.random.default_rng(0).random((2, *shape))

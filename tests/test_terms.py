@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import xpdiff as xd
+from tests.backends import on_every_backend
 from tests.problems import MODES, relative_error
 from xpdiff import Param, solvers, terms
 
@@ -192,7 +193,9 @@ def test_every_term_serves_as_an_outer_loss(name):
     assert relative_error(as_matrix(result.value, 1), total) < 1e-7
 
 
-@pytest.mark.parametrize("name", CASES)
+@on_every_backend(
+    "name", CASES, on_jax=[name for name in CASES if not name.endswith(("signal", "volume"))]
+)
 def test_every_term_on_every_backend(name, backend):
     case, (x, jacobian, _) = CASES[name], reference(name)
     problem, u = case.problem(backend), {key: backend(part) for key, part in case.u.items()}
