@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import logging
 import os
@@ -50,6 +51,11 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--torch") and not find_spec("torch"):
         raise pytest.UsageError("--torch was given, but torch is not installed.")
+    # XLA takes 20 ms over the least operation. Workers, subprocesses and later runs share its work.
+    if hasattr(config, "cache"):
+        with contextlib.suppress(OSError):
+            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def pytest_runtest_setup(item):
