@@ -49,6 +49,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # In pyproject.toml, this would load NumPy before its threads are limited.
+    config.addinivalue_line("filterwarnings", "error::xpdiff.ConvergenceWarning")
     if config.getoption("--torch") and not find_spec("torch"):
         raise pytest.UsageError("--torch was given, but torch is not installed.")
     # XLA takes 20 ms over the least operation. Workers, subprocesses and later runs share its work.

@@ -26,6 +26,7 @@ PASSES = "def test_passes():\n    pass\n"
 SKIPS = "import pytest\ndef test_skips():\n    pytest.skip('on purpose')\n"
 SKIPS_ON_IMPORT = "import pytest\npytest.importorskip('no_such_module')\n"
 NEEDS_TORCH = "import pytest\n@pytest.mark.torch\ndef test_torch():\n    import torch\n"
+FAILS_AT = '#!/bin/sh\necho Python 3.11.0\n[ "$*" != "tools/run.py {task}" ] || exit 3\n'
 
 
 def write(path, text):
@@ -141,7 +142,8 @@ def fake_python(path, version, tests):
 
 
 def run_ci(project):
-    (project / "bin/dirname").symlink_to(shutil.which("dirname"))
+    for program in ("cat", "dirname"):
+        (project / "bin" / program).symlink_to(shutil.which(program))
     return run(shutil.which("bash"), project / ".ci/run", PATH=str(project / "bin"))
 
 
@@ -153,7 +155,15 @@ def test_ci_tests_the_first_and_last_classifier_and_sees_past_a_pyenv_shim(proje
     write(project / "bin/pyenv", f"#!/bin/sh\necho '{project}/pyenv versions/python'")
     code, output = run_ci(project)
     assert code == 0, output
-    assert f"ran {oldest} tools/run.py test --torch\nran {newest} tools/run.py test\n" in output
+    assert f"ran {newest} tools/run.py test\nran {oldest} tools/run.py test --torch\n" in output
+
+
+@pytest.mark.parametrize("task", ["lint", "docs", "bench smoke", "test --torch"])
+def test_ci_fails_if_one_task_does(project, task):
+    write(project / "bin/python3.11", FAILS_AT.format(task=task))
+    fake_python(project / "bin/python3.13", "3.13", "true")
+    code, output = run_ci(project)
+    assert code == 3, output
 
 
 def test_ci_names_a_missing_python_before_it_starts(project):
