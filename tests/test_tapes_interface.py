@@ -34,7 +34,8 @@ class Counting:
             Space.of(x0), (x0,) * width, self.step, self.observe, {"step": stride}, planned
         )
 
-    def step(self, state):
+    def step(self, state, k):
+        assert state[0][0] == pytest.approx(k * self.stride)
         self.taken += 1
         return (state[0] + self.stride, *state[:-1])
 

@@ -3,7 +3,7 @@
 from xpdiff import solvers, tapes, terms
 from xpdiff._api.backends import to_backend
 from xpdiff._api.check import check_problem
-from xpdiff._api.functions import hypergradient, jacobian, jvp, solve, vjp
+from xpdiff._api.functions import hypergradient, hyperhessian, jacobian, jvp, solve, vjp
 from xpdiff._api.results import Derivative, Solution
 from xpdiff._core.errors import (
     ConvergenceWarning,
@@ -18,6 +18,7 @@ from xpdiff._core.inputs import Batch
 from xpdiff._problem.param import Param
 from xpdiff._sweeps.job import Exact, Inexact
 from xpdiff._tuning.tune import Tuned, tune
+from xpdiff.terms._equations import fixed_point, root
 
 __version__ = "0.1.0"
 
@@ -37,9 +38,12 @@ __all__ = [
     "Tuned",
     "XpdiffError",
     "check_problem",
+    "fixed_point",
     "hypergradient",
+    "hyperhessian",
     "jacobian",
     "jvp",
+    "root",
     "solve",
     "solvers",
     "tapes",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn, Unpack, get_args
 
 from xpdiff._api.backends import to_backend
@@ -9,9 +10,10 @@ from xpdiff._api.compiled import is_traceable, staged, varying
 from xpdiff._api.options import Options, RunOptions
 from xpdiff._api.request import Request
 from xpdiff._bridge.direct import Direct
+from xpdiff._bridge.jax_linear import linear
 from xpdiff._bridge.jax_runs import Host, compute_on_host, on_host, traced
 from xpdiff._bridge.layer import (
-    NO_SECOND_DERIVATIVE,
+    NO_THIRD_DERIVATIVE,
     Layer,
     Operation,
     as_guests,
@@ -22,7 +24,6 @@ from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError, XpdiffError
 from xpdiff._core.kinds import is_traced
 from xpdiff._core.optional import require
-from xpdiff._core.trees import Packing
 from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Exact, Inexact
 
@@ -39,7 +40,7 @@ def solve(
     host: Host = "report",
     **run: Unpack[RunOptions],
 ) -> Any:
-    """x*(u), as an operation for JAX's transformations, with first derivatives in u.
+    """x*(u), as an operation for JAX's transformations, with first and second derivatives in u.
 
     Args:
         problem: A term. Its data may be traced, but only u is differentiated.
@@ -52,7 +53,7 @@ def solve(
     """
     if host not in get_args(Host):
         raise InputError(f"host must be one of {get_args(Host)}, not {host!r}.")
-    request, options = take_request(problem, u, run.get("x0"), _jax.Array), Options.take(mode, run)
+    request, options = take_request(problem, u, run, _jax.Array), Options.take(mode, run)
     dtype = _dtype(request)
     request = as_guests(request, "jax")
     request = staged(request, outline(request, dtype))
@@ -149,49 +150,56 @@ class _Operation:
         return _jax.device_put(compute_on_host(self._direct, Operation(), *operands)[0], device), []
 
     def _jvp(self, solve: Any, operands: Sequence[Array], tangents: Sequence[Any]) -> Any:
-        """`custom_linear_solve` is the public way to give a linear map its own transpose.
-
-        Its map must be square, so du and dx are padded to one length.
-        """
-        still = _jax.custom_derivatives.SymbolicZero
-        wanted = self._layer.wanted(not isinstance(each, still) for each in tangents)
+        wanted = self._layer.wanted(map(_moves, tangents))
         x, roots = found = solve(*operands)
         zeros = _jax.tree.map(_jnp.zeros_like, found)
         if not wanted:
             return found, zeros
-        (*point, roots), vary = _differentiated_once(*operands, x, roots), varying(operands)
 
-        du = {str(k): tangents[k] for k in wanted}
-        parts = Packing(None, {name: part.shape for name, part in du.items()})
+        def product(is_reverse: bool, point: Any, seeds: list[Array]) -> list[Array]:
+            (*given, roots), operation = point, Operation(wanted, is_reverse)
+            results: list[Array] = self._staged(operation, [*given, *seeds], roots)[0]
+            return results
 
-        def padded(vector: Array) -> Array:
-            return vary(_jnp.pad(vector.ravel(), (0, max(parts.size, x.size) - vector.size)))
-
-        def like_x(vector: Array) -> Array:
-            return vector[: x.size].reshape(x.shape)
-
-        def forward(_: Any, vector: Array) -> Array:
-            seeds = parts.split(_jnp, vector).values()
-            return padded(*self._staged(Operation(wanted), [*point, *seeds], roots)[0])
-
-        def reverse(_: Any, vector: Array) -> Array:
-            pulls, _ = self._staged(
-                Operation(wanted, is_reverse=True), [*point, like_x(vector)], roots
-            )
-            return padded(parts.pack(_jnp, dict(zip(du, pulls, strict=True))))
-
-        def product(seed: Array) -> Array:
-            return _jax.lax.custom_linear_solve(lambda b: b, seed, forward, reverse)
+        def run(point: Any, du: list[Array]) -> list[Array]:
+            bend = partial(self._bend, wanted)
+            return linear(product, point, du, [x.shape], varying(operands), bend)
 
         # JAX 0.12.2 caches this operation's programs, and would keep what they compile to.
-        run = _jax.jit(product) if self._host == "always" else product
-        return found, (like_x(run(padded(parts.pack(_jnp, du)))), zeros[1])
+        staged_run = _jax.jit(run) if self._host == "always" else run
+        (dx,) = staged_run([*operands, x, roots], [tangents[k] for k in wanted])
+        return found, (dx, zeros[1])
+
+    def _bend(
+        self, wanted: tuple[int, ...], is_reverse: bool, point: Any, moves: Any, seeds: list[Array]
+    ) -> list[Array] | None:
+        """The tangent of a product, on the host. The change of x is a part of that in u."""
+        if not (along := self._layer.moving(map(_moves, moves[:-2]))):
+            return None
+        if self._host == "never":
+            raise InputError('A second derivative runs on the host, so host="never" cannot be.')
+
+        def product(is_transposed: bool, fixed: Any, given: list[Array]) -> list[Array]:
+            point, seeds = fixed
+            if not is_transposed:
+                operation = Operation(wanted, is_reverse, along)
+                return on_host(self._direct, operation, [*point, *seeds, *given])
+            # The second derivative of ⟨r, x⟩ is symmetric.
+            both = seeds + given if is_reverse else given + seeds
+            return on_host(self._direct, Operation(along, True, wanted), [*point, *both])
+
+        shapes = [point[k].shape for k in wanted] if is_reverse else [point[-2].shape]
+        du = [moves[k] for k in along]
+        return linear(product, _last_order((point[:-1], seeds)), du, shapes, varying(point[:-1]))
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, _jax.custom_derivatives.SymbolicZero)
 
 
 def _refuse(*_: Any) -> NoReturn:
-    raise XpdiffError(NO_SECOND_DERIVATIVE)
+    raise XpdiffError(NO_THIRD_DERIVATIVE)
 
 
-# `custom_linear_solve` would take what its two functions close over for constants.
-_differentiated_once = _jax.custom_jvp(lambda *point: point)
-_differentiated_once.defjvp(_refuse)
+_last_order = _jax.custom_jvp(lambda point: point)
+_last_order.defjvp(_refuse)

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any, NoReturn, Unpack
+from typing import Any, Unpack
 
 import array_api_compat as compat
 import numpy as np
@@ -13,7 +13,7 @@ from xpdiff._api.options import Options, RunOptions
 from xpdiff._api.request import Request
 from xpdiff._bridge.direct import Direct
 from xpdiff._bridge.layer import (
-    NO_SECOND_DERIVATIVE,
+    NO_THIRD_DERIVATIVE,
     Layer,
     Operation,
     as_guests,
@@ -40,7 +40,7 @@ _torch = require("torch", "torch", "xpdiff.torch")
 def solve(
     problem: Term, u: Any, mode: Exact | Inexact | None = None, **run: Unpack[RunOptions]
 ) -> Any:
-    """x*(u), as a tensor that autograd can differentiate once, in forward or reverse mode.
+    """x*(u), as a tensor that autograd can differentiate twice, in forward or reverse mode.
 
     Args:
         problem: A term. Its data may be tensors, or NumPy's, SciPy's or CuPy's.
@@ -62,7 +62,7 @@ def argmin(
 
 
 def _solve(problem: Term, u: Any, mode: Exact | Inexact | None, run: RunOptions) -> Any:
-    call = _Call(take_request(problem, u, run.get("x0"), _torch.Tensor), Options.take(mode, run))
+    call = _Call(take_request(problem, u, run, _torch.Tensor), Options.take(mode, run))
     operands, call.operands = call.operands, []
     call.check_closures(operands)
     x, packing = _Solve.apply(call, *operands), call.layer.binding.packing
@@ -129,7 +129,7 @@ class _Call:
 
     def product(self, operation: Operation, point: Sequence[Array], seeds: list[Array]) -> Any:
         def for_seeds(seeds: Sequence[Array]) -> Any:
-            return _Product.apply(partial(self.apply, operation), *point, *seeds)
+            return _Product.apply(self, operation, *point, *seeds)
 
         if not any(map(is_vectorised, seeds)):
             return for_seeds(seeds)
@@ -150,6 +150,12 @@ class _Call:
 
     def check_closures(self, operands: list[Array], solution: Array = None) -> None:
         """Call the user's code on constants. If the result is tracked, so is something in it."""
+        run = self.layer.options.run
+        M = getattr(run.get("solver"), "preconditioner", None)
+        if run.get("steps") and callable(M) and self.library is _torch:
+            ones = _torch.ones(self.layer.binding.shape, dtype=self.dtype, device=self.device)
+            if is_tracked(M(ones)):
+                raise no_gradient("A tensor that the preconditioner closes over")
         if not self._runs_users_code:
             return
         request, binding = self.layer.template.request, self.layer.binding
@@ -163,6 +169,8 @@ class _Call:
         parts = [*map(constant, operands, (each.is_batched for each in given))]
         u = nest(binding.skeleton, dict(zip(request.u, parts, strict=False)))
         start = dict(zip(request.start, parts[len(request.u) :], strict=True))
+        by_name = dict(zip(request.u, parts, strict=False))
+        start |= {name: p._at(by_name[p.name]) for name, p in request.learned_start.items()}
         if solution is not None:
             x = constant(solution, bool(request.batch)).nan_to_num(1.0)
             x = binding.packing.unpack(_torch, x) if binding.packing else x
@@ -244,21 +252,62 @@ class _Solve(_Mapped):
 
 
 class _Product(_Mapped):
-    """A derivative as a node of the graph, so that differentiating it raises.
+    """A derivative as a node of the graph. The change of x is a part of that in the operands.
 
-    `once_differentiable` would not do: it gives a silent zero if the seed is a constant.
+    `once_differentiable` would not refuse a third: for a constant seed it gives a silent zero.
     """
 
     @staticmethod
-    def forward(product: Any, *operands: Array) -> Any:
-        return product(operands)
+    def forward(call: _Call, operation: Operation, *operands: Array) -> Any:
+        return call.apply(operation, operands)
 
     @staticmethod
-    def setup_context(*args: Any) -> None:
-        pass
+    def setup_context(ctx: Any, args: tuple[Any, ...], results: Any) -> None:
+        ctx.call, ctx.operation, *operands = args
+        ctx.shapes = [each.shape for each in results]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*operands)
+        ctx.save_for_forward(*operands)
 
     @staticmethod
-    def backward(*args: Any) -> NoReturn:
-        raise XpdiffError(NO_SECOND_DERIVATIVE)
+    def _split(ctx: Any, each: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        """What belongs to the solve's operands and x, and what to the seeds."""
+        if ctx.operation.along:
+            raise XpdiffError(NO_THIRD_DERIVATIVE)
+        count = len(ctx.call.layer.template.slots) + 1
+        return [*each[:count]], [*each[count:]]
 
-    jvp = backward
+    @staticmethod
+    def jvp(ctx: Any, _: None, __: None, *tangents: Array) -> tuple[Array, ...]:
+        call, operation = ctx.call, ctx.operation
+        point, seeds = _Product._split(ctx, ctx.saved_tensors)
+        du, dseeds = _Product._split(ctx, tangents)
+        parts = [
+            call.product(operation, point, _filled(dseeds, [s.shape for s in seeds], point[-1]))
+        ]
+        if along := call.layer.moving(each is not None for each in du[:-1]):
+            moves = [du[k] for k in along]
+            parts.append(call.product(operation._replace(along=along), point, seeds + moves))
+        return tuple(map(sum, zip(*parts, strict=True)))
+
+    @staticmethod
+    def backward(ctx: Any, *given: Array) -> tuple[Array, ...]:
+        call, (wanted, is_reverse, _) = ctx.call, ctx.operation
+        point, seeds = _Product._split(ctx, ctx.saved_tensors)
+        needs, seed_needs = _Product._split(ctx, ctx.needs_input_grad[2:])
+        bars, parts = _filled(given, ctx.shapes, point[-1]), {}
+        if moving := call.layer.moving(needs[:-1]):
+            # The second derivative of ⟨r, x⟩ is symmetric.
+            both = seeds + bars if is_reverse else bars + seeds
+            found = call.product(Operation(moving, True, wanted), point, both)
+            parts = dict(zip(moving, found, strict=True))
+        by_seed = [None] * len(seeds)
+        if any(seed_needs):
+            by_seed = call.product(Operation(wanted, not is_reverse), point, bars)
+        return None, None, *map(parts.get, range(len(point))), *by_seed
+
+
+def _filled(parts: Sequence[Array | None], shapes: Sequence[Any], like: Array) -> list[Array]:
+    pairs = zip(parts, shapes, strict=True)
+    zeros = partial(_torch.zeros, dtype=like.dtype, device=like.device)
+    return [zeros(shape) if part is None else part for part, shape in pairs]

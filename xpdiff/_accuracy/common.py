@@ -13,7 +13,6 @@ from xpdiff._accuracy.newton import Move, Newton
 from xpdiff._accuracy.task import Guess, Task
 from xpdiff._core import policy
 from xpdiff._linalg.inverse import Inverse, Method
-from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._problem.equation import Linearisation
 
 
@@ -85,7 +84,7 @@ class Refinement:
         if earlier is None and task.w0 is not None:
             earlier = Guess(point, task.w0, {})
         guess = self.answer(point, earlier, policy.DERIVATIVE_AIM * task.rtol, careful=False)
-        self.defect = self.inverse.inspect(self._operator(point))
+        self.defect = self.inverse.inspect(point.jacobian)
         self.show(guess)
         return replace(guess, steps=self.steps)
 
@@ -94,7 +93,7 @@ class Refinement:
         move = Move() if self.frozen else self.newton.move(reduction, careful=True)
         if move.trusted:
             # A long move drops the preconditioner, and with it what the probe had found.
-            self.defect = max(self.defect, self.inverse.inspect(self._operator(self.newton.point)))
+            self.defect = max(self.defect, self.inverse.inspect(self.newton.point.jacobian))
         better = self.answer(self.newton.point, guess, reduction, careful=True)
         gaps = [new - guess.value[name] for name, new in better.value.items()]
         norms = self.domain.measure([*gaps, *better.value.values()])
@@ -131,9 +130,6 @@ class Refinement:
         w = earlier.w - solved.w if earlier else -solved.w
         value, is_finite = question.read(point, w), math.isfinite(solved.reduction)
         return Guess(point, w, value, steps, spent + solved.steps, is_finite, solved.gave_up)
-
-    def _operator(self, point: Linearisation) -> Jacobian:
-        return self.task.question.operator(point) if self.task.question else point.jacobian
 
     def count_step(self) -> None:
         self.steps += 1

@@ -23,7 +23,7 @@ def least_norm(task: Task, near: Guess, method: Method, frozen: bool) -> Verdict
     """The verdict at the minimiser nearest to `near`, or None if the derivative is not unique."""
     question, space = task.question, task.equation.space
     # In float32, the last bits are too coarse to tell near copies from true ones.
-    if not (question and question.is_reverse and task.equation.is_symmetric and space.itemsize > 4):
+    if not (question and question.is_reverse and space.itemsize > 4):
         return None
     flat, x = _Flat(near.point, method, frozen), near.point.x
     # On a right-hand side that is all round-off, CG leaps along a flat direction.

@@ -43,7 +43,9 @@ def search_line(
 
     def probe(t: float, *arrays: Array) -> tuple[Linearisation, list[float]]:
         point, slope = line(t, start.x + t * direction)
-        slopes = [slope, start.slope(direction, start)] if arrays else [slope]
+        slopes = (
+            [slope, start.equation.space.inner(start.residual, direction)] if arrays else [slope]
+        )
         return point, domain.measure([point.x, *arrays], *slopes)
 
     point, (size, start_size, length, slope, first) = probe(1.0, start.x, direction)

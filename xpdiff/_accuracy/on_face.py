@@ -18,7 +18,7 @@ from xpdiff._problem.questions import Forward, Question, Reverse
 from xpdiff._problem.support import restrict
 
 
-def solve_to_rtol(task: Task, method: Method = "auto", *, frozen: bool = False) -> Verdict:
+def minimise_to_rtol(task: Task, method: Method = "auto", *, frozen: bool = False) -> Verdict:
     """`refine`, for a problem that may be non-smooth."""
     if task.equation.prox is None:
         return refine(task, method, frozen=frozen)
@@ -130,11 +130,14 @@ class _ReverseOnFace(Question):
 
     def read(self, point: Linearisation, w: Array) -> Arrays:
         face = self._face
+        if self._question.reads_adjoint:
+            return {"x": face.support.embed(w)}
         value = self._through_held(face.whole_x(point.x), face.support.embed(w))
         return add_by_name(value, point.mixed_transpose(w) if point.equation.varies else {})
 
     def with_nothing_free(self, whole: Linearisation) -> Arrays:
-        return self._through_held(whole.x, 0 * self._question.rhs(whole))
+        w = 0 * self._question.rhs(whole)
+        return {"x": w} if self._question.reads_adjoint else self._through_held(whole.x, w)
 
     def _through_held(self, x: Array, w: Array) -> Arrays:
         face, offset = self._face, self._question.offset(x)

@@ -16,6 +16,7 @@ Status: TypeAlias = Literal[
     "precision stall",
     "cycling",
     "singular Hessian",
+    "singular Jacobian",
     "kink",
     "failed",
 ]
@@ -34,6 +35,26 @@ NO_MINIMISER = (
     "The problem has no minimiser to settle on: f falls or stays flat as x grows without bound. "
     "Separable classes do that. Add a penalty, such as Ridge, on every coefficient."
 )
+NO_CONTRACTION = (
+    "The map does not contract: its iterates from x0 diverge or drift, and have no limit. Damp it, "
+    "or start from another x0. For a fixed point that does not attract, use root on x − g(x, u)."
+)
+CYCLE = (
+    "The map's iterates cycle, and have no limit. Damp it, as in (x + g(x, u)) / 2. For a fixed "
+    "point that does not attract, use root on x − g(x, u)."
+)
+NO_ROOT = (
+    "No root was found: Newton's method cannot bring the residual to zero from x0. The equation "
+    "may have no solution at this u. If it has one, start nearer to it."
+)
+
+
+def singular_message(is_map: bool) -> str:
+    return (
+        f"{'I − ∂g/∂x' if is_map else '∂F/∂x'} is singular at x, or too ill-conditioned to solve "
+        "with, so the solution is not unique or has no derivative. Reverse mode works if the outer "
+        "loss is the same at all solutions. Otherwise remove the freedom, as by fixing one entry."
+    )
 
 
 def non_finite_message(at_start: bool) -> str:
@@ -67,6 +88,11 @@ class Task:
     w0: Array = None
     watch: Watch | None = None
     precondition: Map | None = None
+
+    @property
+    def is_iterated(self) -> bool:
+        """Whether x* is the limit of a map's own iterates, and not just any fixed point."""
+        return self.equation.is_map
 
 
 @dataclass(frozen=True)

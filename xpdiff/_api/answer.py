@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from xpdiff._accuracy.task import DEFECT_MESSAGES, Status
+from xpdiff._accuracy.task import DEFECT_MESSAGES, Status, singular_message
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._core.errors import ConvergenceWarning
 from xpdiff._linalg.factors import Defect
@@ -24,6 +24,7 @@ ADVICE: dict[Status, str] = {
     ),
     "cycling": ("The iterates cycle. Shorten the step or lower the momentum, or leave both out."),
     "singular Hessian": DEFECT_MESSAGES[Defect.SINGULAR],
+    "singular Jacobian": singular_message(is_map=False),
     "kink": (
         "u is at a kink of the solution, where the derivative does not exist. The result is "
         "one-sided: it holds the undecided coordinates at zero or at their bounds. Move u a little "
@@ -33,6 +34,7 @@ ADVICE: dict[Status, str] = {
 _WORST_FIRST: tuple[Status, ...] = (
     "failed",
     "singular Hessian",
+    "singular Jacobian",
     "budget spent",
     "cycling",
     "precision stall",

@@ -20,6 +20,8 @@ class Ask:
     direction: str | None = None
     # Whether a batch's derivative in a shared parameter is summed over the problems.
     sums = False
+    # Whether JAX can trace its questions.
+    is_compiled = True
 
     def questions(self, bound: Bound) -> Iterable[Question | None]:
         return [None]
@@ -51,6 +53,10 @@ class Cotangent(Ask):
     function: Callable[[Any], Any] | None = None
     sums = True
 
+    @property
+    def is_compiled(self) -> bool:  # type: ignore[override]
+        return self.function is None
+
     def questions(self, bound: Bound) -> Iterable[Question]:
         if not (function := self.function):
             return [fixed_cotangents(bound, bound.cotangent())]
@@ -75,15 +81,18 @@ class Seeded(Ask):
         return next(iter(bound.request.seeds.values())).shape[0]
 
     def questions(self, bound: Bound) -> Iterator[Question]:
-        space, given = bound.space, bound.request.seeds.items()
-        seeds = {
-            n: space.xp.moveaxis(space.asarray(e.array), len(space.batch), 0) for n, e in given
-        }
-        for rows in bound.chunks(self.seeds(bound)):
-            some = {name: part[rows.start : rows.stop, ...] for name, part in seeds.items()}
+        for some in self._chunks(bound, bound.request.seeds):
             yield (
                 Forward(some) if self.direction == "forward" else fixed_cotangents(bound, some["x"])
             )
+
+    def _chunks(self, bound: Bound, names: Iterable[str]) -> Iterator[Arrays]:
+        space, given = bound.space, bound.request.seeds
+        seeds = {
+            n: space.xp.moveaxis(space.asarray(given[n].array), len(space.batch), 0) for n in names
+        }
+        for rows in bound.chunks(self.seeds(bound)):
+            yield {name: part[rows.start : rows.stop, ...] for name, part in seeds.items()}
 
     def present(self, bound: Bound, value: Arrays) -> Any:
         return dict(value)
@@ -149,19 +158,17 @@ class Jacobian(Ask):
     def questions(self, bound: Bound) -> Iterator[Question]:
         space, xp, count = bound.space, bound.space.xp, self.seeds(bound)
         for chunk in [range(count)] if self.is_whole else bound.chunks(count):
-            lead = (len(chunk), *space.batch)
-            rows = xp.reshape(space.eye(count, chunk), (len(chunk), *[1] * len(space.batch), count))
-            rows = xp.broadcast_to(rows, (*lead, count)) if space.batch else rows
+            lead, rows = (len(chunk), *space.batch), identity_rows(bound, count, chunk)
             if self.direction == "reverse":
                 yield fixed_cotangents(bound, xp.reshape(rows, lead + bound.binding.shape))
             else:
-                yield Forward(_by_parameter(bound, rows))
+                yield Forward(by_parameter(bound, rows))
 
     def present(self, bound: Bound, value: Arrays) -> Any:
         xp, batch, packing = bound.space.xp, bound.space.batch, bound.binding.packing
         if self.direction == "forward":
             columns = xp.reshape(value["x"], (value["x"].shape[0], *batch, -1))
-            parts = _by_parameter(bound, xp.moveaxis(columns, 0, -1))
+            parts = by_parameter(bound, xp.moveaxis(columns, 0, -1))
         else:
             parts = {name: xp.moveaxis(rows, 0, len(batch)) for name, rows in value.items()}
         if packing:
@@ -172,7 +179,14 @@ class Jacobian(Ask):
         return bound.like_u({name: xp.reshape(parts[name], lead + shapes[name]) for name in shapes})
 
 
-def _by_parameter(bound: Bound, flat: Array) -> Arrays:
+def identity_rows(bound: Bound, count: int, chunk: range) -> Array:
+    """As seeds, the same for each problem."""
+    space, xp = bound.space, bound.space.xp
+    rows = xp.reshape(space.eye(count, chunk), (len(chunk), *[1] * len(space.batch), count))
+    return xp.broadcast_to(rows, (len(chunk), *space.batch, count)) if space.batch else rows
+
+
+def by_parameter(bound: Bound, flat: Array) -> Arrays:
     """Split a last axis over all wanted entries of u."""
     return Packing(None, bound.wanted_shapes).split(bound.space.xp, flat)
 

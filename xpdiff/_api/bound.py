@@ -42,7 +42,11 @@ class Bound:
             u = {name: self._spread(given) for name, given in request.u.items()}
             self.binding = binding = agree_on(request, space, u)
             self.x0 = space.zeros(space.batch + binding.shape)
-            if binding.packing:
+            if request.learned_start and not request.start:
+                parts = {name: binding.array(p) for name, p in request.learned_start.items()}
+                packing = binding.packing
+                self.x0 += packing.pack(space.xp, parts, space.batch) if packing else parts["x"]
+            elif binding.packing:
                 self.x0 = self.x0 + self._like_x(request.start)
             elif request.start:
                 given = request.start["x"]
@@ -87,7 +91,9 @@ class Bound:
 
     def bind_loss(self, loss: Term) -> Equation:
         """Bind a loss on the solution, with the problem's class coding and intercept."""
-        if not self.binding.intercept and any(leaf._intercept for leaf in loss._leaves()):
+        if not self.binding.intercept and any(
+            leaf._intercept for leaf in loss._as_part()._leaves()
+        ):
             raise InputError("The outer loss has intercept=True, but the problem has no intercept.")
         arguments = list(loss._arguments())
         if unknown := _names(loss) - self.binding.u.keys():
@@ -127,10 +133,9 @@ class Bound:
 
     def tangent(self) -> Arrays:
         """The request's seeds, as one seed of du."""
-        seeds = self.request.seeds
-        return {
-            n: self._shaped(seeds[n], shape)[None, ...] for n, shape in self.wanted_shapes.items()
-        }
+        given, shapes = self.request.seeds, self.wanted_shapes
+        seeds = {name: self._shaped(given[name], shapes[name])[None, ...] for name in given}
+        return seeds if seeds.keys() == shapes.keys() else self.zeros_like_u(1) | seeds
 
     def cotangent(self, request: Request | None = None) -> Array:
         """The same for r. Another request may have been made for it."""
@@ -180,7 +185,9 @@ def agree_on(request: Request, space: Space, u: Arrays) -> Binding:
     """The intercept, classes and shape of x that the terms share. It reads no array's values."""
     parts, packing = list(request.problem._leaves()), None
     if not isinstance(request.x_skeleton, Leaf):
-        packing = Packing(request.x_skeleton, {n: part.shape for n, part in request.start.items()})
+        packing = Packing(
+            request.x_skeleton, {n: part.shape for n, part in request.start_parts.items()}
+        )
     binding = Binding(
         space,
         u,
@@ -192,7 +199,10 @@ def agree_on(request: Request, space: Space, u: Arrays) -> Binding:
         shared=frozenset(name for name, given in request.u.items() if not given.is_batched),
     )
     _check_nested(request.problem, binding)
-    shape = (packing.size,) if packing else _infer_shape(parts, binding, request.start.get("x"))
+    start = request.start_parts.get("x")
+    shape = (packing.size,) if packing else _infer_shape(parts, binding, start)
+    if request.learned_start and start and start.shape != shape:
+        raise InputError(f"x0 is {start.name}, of shape {start.shape}, but x has shape {shape}.")
     return replace(binding, shape=shape)
 
 

@@ -20,29 +20,36 @@ from xpdiff._api.watch import Watcher
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError
+from xpdiff._iteration.first_order import FirstOrder
+from xpdiff._iteration.learned import Learned
 from xpdiff._iteration.solver import Solver
 from xpdiff._iteration.spectrum import given_preconditioner
 from xpdiff._lockstep.factors import Root
 from xpdiff._lockstep.lanes import Lanes
 from xpdiff._lockstep.run import Lockstep, Settled
+from xpdiff._problem.own import maker, spelt
 from xpdiff._problem.questions import Question, Reverse
 from xpdiff._sweeps.drive import drive, newton_method
-from xpdiff._sweeps.job import Inexact, Job, Leg, Outcome
+from xpdiff._sweeps.job import Exact, Inexact, Job, Leg, Outcome
 from xpdiff._sweeps.together import can_sweep_together, sweep_together
-from xpdiff.solvers import CG, Direct, NewtonCG
+from xpdiff.solvers import CG, GMRES, Direct, NewtonCG
 
 
 class Call:
     def __init__(self, bound: Bound, options: Options) -> None:
         self.bound, self.options, run = bound.checked(), options, options.run
-        solver = options.solver(is_smooth=not bound.objective.prox)
+        solver = options.solver(bound.problem._kind, is_smooth=not bound.objective.prox)
+        start, steps = bound.request.learned_start, run.get("steps")
+        self._has_settings = isinstance(solver, FirstOrder) and bool(solver._params())
+        is_learned = self._has_settings or (start and isinstance(options.mode, Exact))
         self.job = Job(
             bound.objective,
             bound.x0,
             options.rtol(bound.space),
             solver=solver,
             mode=options.mode,
-            steps=run.get("steps"),
+            steps=steps,
+            learned=Learned(solver, start, bound.binding, steps) if is_learned else None,
             max_steps=run.get("max_steps"),
             identity=Identity(bound, solver),
         )
@@ -57,9 +64,24 @@ class Call:
     def check_callables(self, direction: str | None) -> None:
         if direction and not self.bound.binding.wanted:
             raise InputError('There is nothing to differentiate. Mark an argument with Param("u").')
-        for name in ("hvp", "mixed" if direction == "forward" else "mixed_transpose"):
-            if direction and name in self.bound.objective.missing:
-                raise InputError(f"{direction.title()} mode needs `{name}` in from_derivatives.")
+        if not direction:
+            return
+        mode, kind, wanted = self.job.mode, self.bound.problem._kind, self.bound.binding.wanted
+        starts = any(param.name in wanted for param in self.bound.request.learned_start.values())
+        own = getattr(mode, "solver", None)
+        is_learned = self._has_settings or (isinstance(own, FirstOrder) and own._params())
+        if isinstance(mode, Inexact) and (is_learned or (starts and self.job.steps is not None)):
+            raise InputError(
+                "Inexact() sees only the last iterate, so it has no derivative in a solver's "
+                "settings or in x0. Pass mode=Exact()."
+            )
+        product = "hvp" if direction == "forward" or kind == "minimum" else "vjp"
+        for name in (product, "mixed" if direction == "forward" else "mixed_transpose"):
+            if name in self.bound.objective.missing:
+                raise InputError(
+                    f"{direction.title()} mode needs `{spelt(kind, name)}` in "
+                    f"{maker(kind, 'from_derivatives')}."
+                )
 
     def answer(self, ask: Ask, *, names_shortfall: bool = True) -> Answer:
         """Of a single problem. Each chunk of seeds is a run of its own."""
@@ -230,8 +252,9 @@ def accepted(
     status: Status = "converged" if options.run.get("steps") is None else "fixed steps"
     linear = getattr(options.mode, "solver", None) or solver
     if isinstance(linear, NewtonCG):
+        iterative = CG() if bound.problem._kind == "minimum" else GMRES()
         is_small = bound.binding.domain.size <= policy.ALWAYS_DIRECT_SIZE
-        linear = Direct() if is_small and linear.preconditioner is None else CG()
+        linear = Direct() if is_small and linear.preconditioner is None else iterative
     legs = Leg(solver, steps, status), Leg(linear, rounds, status)
     loss, statuses = losses[0] if losses else None, [(status, status)] * code.size
     return Answer(found.x, found.value, *legs, error, residual, loss, statuses), is_accepted

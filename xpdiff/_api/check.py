@@ -13,7 +13,7 @@ from xpdiff._core.errors import InputError
 from xpdiff._core.trees import leaves
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Linearisation
-from xpdiff._problem.own import given_functions
+from xpdiff._problem.own import given_functions, spelt
 from xpdiff._sweeps.job import Outcome
 from xpdiff.terms import Term
 
@@ -40,7 +40,7 @@ def check_problem(problem: Term, u: Any = None, x0: Any = None) -> None:
 
 def refuse_asymmetry(bound: Bound, outcome: Outcome, rtol: float | None = None) -> None:
     """Reverse mode takes H for its own transpose, which a hand-written `hvp` need not be."""
-    if not given_functions(bound.problem, "hvp"):
+    if not (given_functions(bound.problem, "hvp") and bound.objective.is_symmetric):
         return
     space, point, best = bound.space, outcome.point, outcome.best
     v, w = (space.noise((1, *bound.objective.shape), seed) for seed in (0, 1))
@@ -53,7 +53,7 @@ def refuse_asymmetry(bound: Bound, outcome: Outcome, rtol: float | None = None) 
     if gap > (rtol or policy.ASYMMETRY) * space.norm(pushed) + round_off:
         raise InputError(
             "`hvp` is not symmetric, as a Hessian must be, so reverse mode would be wrong. If "
-            "`grad` is a field whose root you want, and no gradient, use forward mode."
+            "`grad` is a field whose root you want, and no gradient, give it to xpdiff.root."
         )
 
 
@@ -109,8 +109,13 @@ class _Checks:
         if self._has("hvp"):
             suspect = "`hvp`" if self._has("value") else "`grad` or `hvp`"
             self._expect(hvp_gap, suspect, "`hvp` differs from finite differences of `grad`")
+        if self.objective.is_symmetric and self._has("hvp"):
             gap = self._adjoint_gap(product * w, point.jacobian.apply(w[None, ...]) * v)
             self._expect(gap, "`grad` or `hvp`", "`hvp` is not symmetric, as a Hessian must be")
+        elif not self.objective.is_symmetric and self._has("vjp"):
+            pulled, xp = point.jacobian.T.apply(w[None, ...]) * v, self.space.xp
+            gap = self._gap_of_sum(pulled, lambda t: xp.sum(moved(t).residual * w))
+            self._expect(gap, "`vjp`", "it differs from finite differences of `grad`")
 
     def _check_along_u(self, name: str, move: Array) -> None:
         point, u, w = self.point, self.binding.u, self.w
@@ -169,6 +174,7 @@ class _Checks:
 
     def _expect(self, gap: float, suspect: str, fault: str) -> None:
         if not gap <= self.tolerance:
-            raise InputError(
-                f"{suspect} is wrong: {fault} (by {gap:.2g}, relative), in {self.term!r}."
-            )
+            message = f"{suspect} is wrong: {fault} (by {gap:.2g}, relative), in {self.term!r}."
+            for name in ("grad", "hvp"):
+                message = message.replace(f"`{name}`", f"`{spelt(self.term._kind, name)}`")
+            raise InputError(message)

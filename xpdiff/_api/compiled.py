@@ -50,6 +50,14 @@ class TracedSpace(Space):
         last: T = _jax().lax.while_loop(lambda carried: goes_on(carried[0]), body, start)[0]
         return last
 
+    def repeat(self, count: int, step: Callable[[T], T], state: T) -> T:
+        def body(_: Any, carried: T) -> Any:
+            with forgetting():
+                return self.vary(step(carried))
+
+        last: T = _jax().lax.fori_loop(0, count, body, self.vary(state))
+        return last
+
 
 def varying(inputs: Sequence[Array]) -> Callable[[Any], Any]:
     """What makes arrays vary over each axis of a `shard_map` that one of `inputs` varies over.
@@ -105,10 +113,10 @@ def _compiled(template: Template, ask: Ask, options: Options, dtype: Any) -> Any
 def run_compiled(bound: Bound, ask: Ask, options: Options) -> tuple[Answer, Array] | None:
     """`Call.together`, if JAX can compile it."""
     request, space = bound.request, bound.space
-    is_fixed = not getattr(ask, "function", None) and (request.wanted or not ask.direction)
+    is_fixed = ask.is_compiled and (request.wanted or not ask.direction)
     if not (compat.is_jax_namespace(space.xp) and is_fixed and is_traceable(request, options)):
         return None
     inputs = list(dict.fromkeys(request.inputs))
     run = _compiled(Template(request, inputs), ask, options, space.dtype)
-    solver = options.solver(is_smooth=True)
+    solver = options.solver(request.problem._kind, is_smooth=True)
     return accepted(bound, options, solver, *run(*(given.array for given in inputs)))

@@ -1,5 +1,6 @@
-"""`solve`, and the four ways to ask for a derivative."""
+"""`solve`, and the ways to ask for a derivative."""
 
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -11,6 +12,7 @@ from xpdiff._api.options import Options, RunOptions
 from xpdiff._api.request import Names, Request, check_term
 from xpdiff._api.results import Derivative, Solution
 from xpdiff._api.route import answer
+from xpdiff._api.second import Hyperhessian
 from xpdiff._core.errors import InputError
 from xpdiff._core.inputs import Batch
 from xpdiff._sweeps.job import Exact, Inexact
@@ -20,19 +22,19 @@ Mode = Exact | Inexact | None
 
 
 def solve(problem: Term, u: Any = None, **run: Unpack[RunOptions]) -> Solution:
-    """Minimise `problem` over x.
+    """Minimise `problem` over x, or find its root or fixed point.
 
     Args:
-        problem: A term, or a sum of terms.
+        problem: A term or a sum of terms; or a `root` or a `fixed_point`.
         u: A dict of arrays by `Param` name; or one array or float, if there is one parameter.
             Your own functions also take it nested.
         **run: Any of the following, here and in every function that solves.
 
     Other Parameters:
         x0: The start. Zeros if left out; a problem made only of your own callables needs it,
-            and may have it nested.
+            and may have it nested. It may be a `Param`.
         solver: One of `xpdiff.solvers`. Left out, it is `NewtonCG`, or in an exact mode a
-            preconditioned `Nesterov`.
+            preconditioned `Nesterov`. For counted or exact steps of a map, it is `Iterate`.
         steps: Run exactly this many steps, and promise no accuracy.
         rtol: The relative error allowed in the result. The default is the square root of the
             dtype's epsilon: 1.5e-8 in float64, 3.5e-4 in float32.
@@ -41,7 +43,7 @@ def solve(problem: Term, u: Any = None, **run: Unpack[RunOptions]) -> Solution:
             `step` and a `value`.
         progress: Show a progress bar.
     """
-    request = Request.take(problem, u, run.get("x0"), wrt=())
+    request = _request(problem, u, run, ())
     return _respond(Bound(request), Ask(), Options.take(None, run)).solution
 
 
@@ -61,7 +63,7 @@ def jvp(
         mode: `Inexact()`, the default, or `Exact()`.
         wrt: The names of the parameters to differentiate; all if left out.
     """
-    request = Request.take(problem, u, run.get("x0"), wrt).with_tangent(du)
+    request = _request(problem, u, run, wrt).with_tangent(du)
     return _respond(Bound(request), Tangent(), Options.take(mode, run))
 
 
@@ -81,7 +83,7 @@ def vjp(
         mode: `Inexact()`, the default, or `Exact()`.
         wrt: The names of the parameters to differentiate; all if left out.
     """
-    request, options = Request.take(problem, u, run.get("x0"), wrt), Options.take(mode, run)
+    request, options = _request(problem, u, run, wrt), Options.take(mode, run)
     if callable(r) and not request.batch:
         return _respond(Bound(request), Cotangent(function=r), options)
     if callable(r):
@@ -108,8 +110,40 @@ def hypergradient(
         wrt: The names of the parameters to differentiate; all if left out.
     """
     check_term("outer", outer)
-    request = Request.take(problem, u, run.get("x0"), wrt, outer)
+    request = _request(problem, u, run, wrt, outer)
     return _respond(Bound(request), Hypergradient(), Options.take(mode, run))
+
+
+def hyperhessian(
+    problem: Term,
+    u: Any,
+    outer: Term,
+    du: Any = None,
+    *,
+    wrt: Names = None,
+    **run: Unpack[RunOptions],
+) -> Derivative:
+    """d² outer(x*(u), u) / du², of shape `u.shape + u.shape`; or its product with `du`.
+
+    If u is a dict, `value[a][b]` is the block of shape `u[a].shape + u[b].shape`.
+
+    Args:
+        outer: A term, as for `hypergradient`.
+        du: A tangent, laid out as u, as the result then is. A name left out counts as zero.
+        wrt: The names of the parameters to differentiate; all if left out.
+    """
+    check_term("outer", outer)
+    request, options = _request(problem, u, run, wrt, outer), Options.take(None, run)
+    kinds = {request.u[name].is_batched for name in request.wanted}
+    if du is not None:
+        request = replace(request.with_tangent(du), wanted=request.wanted)
+    elif len(kinds) > 1:
+        raise InputError(
+            "The Hessian in a Batch and a shared parameter together has no one layout. Choose "
+            "either kind with wrt, or pass du."
+        )
+    ask = Hyperhessian(rtol=options.rtol(request.space), sums=False in kinds)
+    return _respond(Bound(request), ask, options)
 
 
 def jacobian(
@@ -133,16 +167,22 @@ def jacobian(
     """
     if direction not in ("auto", "forward", "reverse"):
         raise InputError(f'direction must be "auto", "forward" or "reverse", not {direction!r}.')
-    bound, options = Bound(Request.take(problem, u, run.get("x0"), wrt)), Options.take(mode, run)
+    bound, options = Bound(_request(problem, u, run, wrt)), Options.take(mode, run)
     if direction == "auto":
         has_tape = isinstance(mode, Exact) and mode.tape is not None
         direction = "forward" if not has_tape and Jacobian.prefers_forward(bound) else "reverse"
     return _respond(bound, Jacobian(direction, run.get("callback") is not None), options)
 
 
+def _request(
+    problem: Term, u: Any, run: RunOptions, wrt: Names, outer: Term | None = None
+) -> Request:
+    return Request.take(problem, u, run.get("x0"), wrt, outer, solver=run.get("solver"))
+
+
 def _polished(request: Request, options: Options) -> Any:
     bound, run = Bound(request), options.unwatched().run
-    run["solver"] = options.solver(is_smooth=not bound.objective.prox)
+    run["solver"] = options.solver(request.problem._kind, is_smooth=not bound.objective.prox)
     return bound.like_x(answer(bound, Ask(), Options(Inexact(), run, polishes=True)).x)
 
 

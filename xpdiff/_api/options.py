@@ -5,14 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict, cast
 
-from xpdiff._api.results import Iterate
+from xpdiff._api import results
 from xpdiff._core.arrays import Space
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import check_count, take_number
 from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._iteration.solver import Solver
+from xpdiff._problem.equation import Kind
 from xpdiff._sweeps.job import Exact, Inexact, check_solver
-from xpdiff.solvers import CG, Direct, Nesterov, NewtonCG
+from xpdiff.solvers import CG, Direct, Iterate, Nesterov, NewtonCG
 from xpdiff.tapes import HDF5
 
 
@@ -22,7 +23,7 @@ class RunOptions(TypedDict, total=False):
     steps: int | None
     rtol: float | None
     max_steps: int | None
-    callback: Callable[[Iterate], object] | None
+    callback: Callable[[results.Iterate], object] | None
     progress: bool
 
 
@@ -90,9 +91,14 @@ class Options:
     def unwatched(self) -> "Options":
         return replace(self, run=self.run | {"callback": None, "progress": False})
 
-    def solver(self, is_smooth: bool) -> Solver:
+    def solver(self, kind: Kind, is_smooth: bool) -> Solver:
         mode, solver = self.mode, self.run.get("solver")
-        if not is_smooth:
+        for each in filter(None, (solver, getattr(mode, "solver", None))):
+            _check_kind(each, kind)
+        if kind != "minimum":
+            is_iterated = kind == "fixed point" and self._needs_a_rule()
+            solver = solver or (Iterate() if is_iterated else NewtonCG())
+        elif not is_smooth:
             solver = solver or (Nesterov() if self._needs_a_rule() else NewtonCG())
             self._check_proximal(solver)
         elif not solver:
@@ -100,12 +106,13 @@ class Options:
         if isinstance(mode, Exact) and not isinstance(solver, FirstOrder):
             raise InputError(
                 f"Exact cannot differentiate {type(solver).__name__}, whose steps are not linear "
-                "in the gradient. Use Inexact(), or GradientDescent, HeavyBall or Nesterov."
+                f"in the gradient. Use Inexact(), or {'Iterate, ' * (kind == 'fixed point')}"
+                "GradientDescent, HeavyBall or Nesterov."
             )
         return solver
 
     def _needs_a_rule(self) -> bool:
-        """Whether a non-smooth run asks for more than the active-set method can do."""
+        """Whether the steps are counted or differentiated, as the default method's cannot be."""
         if isinstance(self.mode, Exact) or isinstance(self.mode.solver, FirstOrder):
             return True
         return bool(self.run.get("steps")) or self.mode.steps is not None
@@ -121,6 +128,19 @@ class Options:
                 )
             if getattr(each, "preconditioner", None) is not None:
                 raise InputError("A proximal step takes no preconditioner. Rescale the features.")
+
+
+def _check_kind(solver: Solver, kind: Kind) -> None:
+    name = type(solver).__name__
+    if kind not in solver._kinds:
+        raise InputError(
+            f"{name} is for a {' or a '.join(solver._kinds)}, but this problem is a {kind}. Leave "
+            "the solver out."
+        )
+    is_chosen = isinstance(solver, FirstOrder) and solver._is_open
+    is_chosen |= isinstance(solver, FirstOrder) and isinstance(solver.preconditioner, str)
+    if kind != "minimum" and is_chosen:
+        raise InputError(f"{name} can choose its settings only for a minimum. Give all of them.")
 
 
 def _check(mode: object, run: RunOptions) -> None:

@@ -12,8 +12,9 @@ from xpdiff._core.inputs import Batch, Input, take_array
 from xpdiff._core.kinds import is_operator
 from xpdiff._core.lazy import lazy
 from xpdiff._core.trees import Leaf, is_nested, leaves, skeleton_of, unnest
+from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._problem.param import Param
-from xpdiff._problem.term import Term
+from xpdiff._problem.term import Combination, Term
 
 _BARE_NAME = "u"
 
@@ -29,6 +30,7 @@ class Request:
         start: The parts of x0, if it was given.
         wanted: The names of u whose derivative is wanted.
         seeds: A tangent by the names of u, or a cotangent by those of x.
+        learned_start: The `Param` for each part of x, if x0 is a part of u.
     """
 
     problem: Term
@@ -39,6 +41,7 @@ class Request:
     x_skeleton: Any
     wanted: tuple[str, ...]
     seeds: Inputs = field(default_factory=dict)
+    learned_start: dict[str, Param] = field(default_factory=dict)
 
     @staticmethod
     def take(
@@ -48,22 +51,29 @@ class Request:
         wrt: Names = None,
         outer: Term | None = None,
         take: Callable[..., Input] = take_array,
+        solver: Any = None,
     ) -> "Request":
         check_term("problem", problem)
         problem, outer = problem._current(), outer and outer._current()
-        whole = problem if outer is None else problem + outer
-        skeleton, may_be_infinite = _lay_out(whole, u), _may_be_infinite(whole)
+        whole = problem if outer is None else Combination((problem, outer._as_part()))
+        settings = list(solver._params().values()) if isinstance(solver, FirstOrder) else []
+        skeleton = _lay_out(whole, u, settings, [x0] if isinstance(x0, Param) else [])
+        may_be_infinite = _may_be_infinite(whole)
         given = {} if skeleton is None else unnest(skeleton, "u", u)
         values = {
             name: take(label, part, allow_infinite=name in may_be_infinite)
             for name, (label, part) in given.items()
         }
+        wanted = _wanted(wrt, skeleton)
+        if isinstance(x0, Param):
+            x_skeleton, learned = _start_within(skeleton, x0)
+            return Request(problem, outer, values, skeleton, {}, x_skeleton, wanted, {}, learned)
         x_skeleton = skeleton_of("x0", x0, "x")
         parts = {} if x0 is None else unnest(x_skeleton, "x0", x0)
         if x0 is not None and not parts:
             raise InputError("x0 holds no array.")
         start = {name: take(label, part) for name, (label, part) in parts.items()}
-        return Request(problem, outer, values, skeleton, start, x_skeleton, _wanted(wrt, skeleton))
+        return Request(problem, outer, values, skeleton, start, x_skeleton, wanted)
 
     def with_tangent(self, du: Any) -> "Request":
         """A part that a dict leaves out counts as zero."""
@@ -85,6 +95,11 @@ class Request:
         if lacking := [leaf.label for leaf in leaves(self.x_skeleton) if leaf.name not in parts]:
             raise InputError(f"{label} must be laid out as x0, but it has nothing for {lacking}.")
         return replace(self, seeds={name: take_array(*part) for name, part in parts.items()})
+
+    @property
+    def start_parts(self) -> Inputs:
+        """Arrays in the shapes of x0's parts, if those are known."""
+        return self.start or {name: self.u[p.name] for name, p in self.learned_start.items()}
 
     def leaves(self) -> list[Term]:
         return [leaf for term in (self.problem, self.outer) if term for leaf in term._leaves()]
@@ -167,13 +182,21 @@ def _may_be_infinite(term: Term) -> set[str]:
     return names[True] - names[False]
 
 
-def _lay_out(term: Term, u: Any) -> Any:
+def _start_within(skeleton: Any, x0: Param) -> tuple[Any, dict[str, Param]]:
+    """The skeleton of the part of u that is x0, and a `Param` for each of its arrays."""
+    part = skeleton[x0.name] if isinstance(skeleton, dict) else skeleton
+    if isinstance(part, Leaf):
+        return Leaf("x", "x0"), {"x": x0}
+    return part, {leaf.name: replace(x0, name=leaf.name) for leaf in leaves(part)}
+
+
+def _lay_out(term: Term, u: Any, settings: list[Param], start: list[Param]) -> Any:
     """The skeleton of u. Only a part that no built-in term reads may be nested."""
     params = (a for a in term._arguments() if isinstance(a, Param))
-    names = list(dict.fromkeys(param.name for param in params))
+    names = list(dict.fromkeys(param.name for param in (*params, *settings, *start)))
     reads_all = any(leaf._reads_all_of_u for leaf in term._leaves())
     built_in = (a for leaf in term._leaves() if not leaf._reads_all_of_u for a in leaf._arguments())
-    flat = {a.name for a in (*built_in, *term._factors()) if isinstance(a, Param)}
+    flat = {a.name for a in (*built_in, *term._factors(), *settings) if isinstance(a, Param)}
 
     def part(label: str, value: Any, name: str) -> Any:
         is_flat = name in flat or not is_nested(value)

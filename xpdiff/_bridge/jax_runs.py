@@ -19,6 +19,7 @@ from xpdiff._core.arrays import Array, Arrays, Shape
 from xpdiff._core.optional import require
 from xpdiff._lockstep.factors import Root
 from xpdiff._lockstep.rounds import Code
+from xpdiff._problem.equation import Kind
 
 jax, jnp = (require(module, "jax", "xpdiff.jax") for module in ("jax", "jax.numpy"))
 
@@ -32,6 +33,17 @@ _CAUSES = {
     Code.SINGULAR: f"The Hessian is not positive definite, so the result is NaN. {_RESCUE}",
     Code.LOST: f"No minimiser was found, so the result is NaN. {_RESCUE}",
     Code.INVALID: f"An argument is not finite or is out of range, so the result is NaN. {_RESCUE}",
+}
+_OTHERWISE: dict[Kind, dict[Code, str]] = {
+    "minimum": {},
+    "root": {
+        Code.SINGULAR: f"∂F/∂x is singular, so the result is NaN. {_RESCUE}",
+        Code.LOST: f"No root was found, so the result is NaN. {_RESCUE}",
+    },
+    "fixed point": {
+        Code.SINGULAR: f"I − ∂g/∂x is singular, so the result is NaN. {_RESCUE}",
+        Code.LOST: f"The map does not contract, or it cycles, so the result is NaN. {_RESCUE}",
+    },
 }
 
 
@@ -51,7 +63,11 @@ def traced(layer: Layer, operation: Operation, host: Host, dtype: Any) -> Any:
             found = trace(request, ask, options, dtype, roots)[0]
             code = found.code if is_lost is None else jnp.where(is_lost, 0, found.code)
             # The results must depend on the report, or XLA would drop it.
-            code = _on_whole(_report)(code) if host == "report" else code
+            code = (
+                _on_whole(partial(_report, request.problem._kind))(code)
+                if host == "report"
+                else code
+            )
             runs.append((code, found.roots))
             is_void = code >= (Code.KINK if host == "never" else Code.SINGULAR)
             x = _void(is_void, found.x[None, ...])[0]
@@ -97,12 +113,12 @@ def _on_whole(function: Callable[..., Any]) -> Any:
     return whole
 
 
-def _report(code: Array) -> Array:
+def _report(kind: Kind, code: Array) -> Array:
     """`jax.debug.callback` would take every call of the user's program off JAX's fast path."""
 
     def warn(code: Array) -> list[Array]:
-        flat = code.reshape(-1)
-        causes = {int(index): _CAUSES[Code(flat[index])] for index in np.flatnonzero(flat)}
+        flat, messages = code.reshape(-1), _CAUSES | _OTHERWISE[kind]
+        causes = {int(index): messages[Code(flat[index])] for index in np.flatnonzero(flat)}
         complain(causes, flat.size if code.ndim else None)
         return [code]
 

@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from xpdiff._api.asks import Ask, Seeded
 from xpdiff._api.bound import agree_on
-from xpdiff._api.options import Options
+from xpdiff._api.options import Options, RunOptions
 from xpdiff._api.request import Request
+from xpdiff._api.second import COTANGENT, SeededSecond
 from xpdiff._api.template import Template
 from xpdiff._bridge.folding import Folding
 from xpdiff._core.arrays import Array, Arrays, Shape, Space, namespace
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import Batch, Input, stacked, take_array
+from xpdiff._core.kinds import is_traced, is_tracked
 from xpdiff._core.lazy import lazy
 from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._problem.binding import Binding
@@ -23,7 +25,7 @@ from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Inexact
 from xpdiff.terms import L1, Box, GroupL1
 
-NO_SECOND_DERIVATIVE = "The layer has first derivatives only, so a second one cannot pass through."
+NO_THIRD_DERIVATIVE = "The layer has first and second derivatives, so a third cannot pass through."
 
 # Gives x and the derivative. The problems that a mask marks as lost need no second warning.
 Runner = Callable[[Request, Ask, Options, Array | None], tuple[Array, Arrays]]
@@ -33,13 +35,17 @@ class Operation(NamedTuple):
     """The solve; or a product with the derivative in the operands at these places.
 
     A product's operands are those of the solve, then x, and then its seeds.
+
+    Attributes:
+        along: For the product's own tangent, the operands that move. Their tangents come last.
     """
 
     wanted: tuple[int, ...] = ()
     is_reverse: bool = False
+    along: tuple[int, ...] = ()
 
 
-def take_request(problem: Term, u: Any, x0: Any, own: Any) -> Request:
+def take_request(problem: Term, u: Any, run: RunOptions, own: Any) -> Request:
     """Arrays of the framework's `own` type stay as they are, as they may have no values yet."""
 
     def take(label: str, value: Any, allow_infinite: bool = False) -> Input:
@@ -57,7 +63,11 @@ def take_request(problem: Term, u: Any, x0: Any, own: Any) -> Request:
 
     if u is None:
         raise InputError("The layer needs u. For a problem with no parameter, use xpdiff.solve.")
-    return Request.take(problem, u, x0, take=take)
+    solver = run.get("solver")
+    M = getattr(solver, "preconditioner", None)
+    if is_traced(M) or (run.get("steps") and is_tracked(M)):
+        raise no_gradient("The preconditioner")
+    return Request.take(problem, u, run.get("x0"), take=take, solver=solver)
 
 
 def as_guests(request: Request, engine: str) -> Request:
@@ -116,9 +126,20 @@ class Layer:
             if k >= len(request.u) and self.options.run.get("steps"):
                 raise InputError(
                     "After a fixed number of steps x depends on x0, but the layer has no "
-                    "derivative in x0. Detach it, or stop its gradient."
+                    "derivative in x0. Detach it; or pass it in u, with x0=Param(name) and Exact()."
                 )
         return tuple(k for k in moving if k < len(request.u))
+
+    def moving(self, moves: Iterable[bool]) -> tuple[int, ...]:
+        """`wanted`, for a second derivative."""
+        along = self.wanted(moves)
+        if along and (
+            self.options.run.get("steps") or getattr(self.options.mode, "steps", None) is not None
+        ):
+            raise InputError(
+                "After a fixed number of steps the layer has no second derivative. Run it to rtol."
+            )
+        return along
 
     def shapes(self, operation: Operation, operands: Sequence[Array]) -> list[Shape]:
         """Those of the results."""
@@ -133,11 +154,52 @@ class Layer:
 
     def apply(self, operation: Operation, operands: Sequence[Array], run: Runner) -> list[Array]:
         """Each operand may have mapped axes in front, as `Folding` describes them."""
-        slots, batch, first = self.template.slots, self.binding.space.batch, operands[0]
-        point, seeds = operands[: len(slots) + 1], operands[len(slots) + 1 :]
+        shapes, first = self.shapes(operation, operands), operands[0]
+        if any(0 in shape for shape in shapes) or self._is_unmoved(operation, operands):
+            return [Space.of(first).zeros(shape) for shape in shapes]
+        if operation.along and not operation.is_reverse:
+            return [self._forward_twice(operation, operands, run)]
+        results, u = self._for_each(operation, operands, run), self.template.request.u
+        if not (operation.is_reverse and self.binding.space.batch):
+            return results
+        are_batched = ([*u.values()][k].is_batched for k in operation.wanted)
+        return [
+            part if is_batched else namespace(part).sum(part, axis=self._depth(operands))
+            for part, is_batched in zip(results, are_batched, strict=True)
+        ]
+
+    def _is_unmoved(self, operation: Operation, operands: Sequence[Array]) -> bool:
+        """JAX asks for the tangents of both products at once, one of which has zeros for seeds."""
+        seeds = operands[len(self.template.slots) + 1 : -len(operation.along)]
+        return bool(operation.along) and not any(bool((each != 0).any()) for each in seeds)
+
+    def _forward_twice(self, operation: Operation, operands: Sequence[Array], run: Runner) -> Array:
+        """Entry by entry of x, from the reverse product's tangent."""
+        space, depth, binding = Space.of(operands[0]), self._depth(operands), self.binding
+        xp, count, size = space.xp, len(self.template.slots) + 1, binding.domain.size
+        seeds, lead = operands[count : -len(operation.along)], (size, *[1] * depth)
+        rows = xp.reshape(space.eye(size), (*lead, *[1] * len(binding.space.batch), *binding.shape))
+        lifted = [each[None, ...] for each in operands]
+        lifted[count : -len(operation.along)] = [
+            xp.broadcast_to(rows, lead + binding.space.batch + binding.shape)
+        ]
+        parts, total = self._for_each(operation._replace(is_reverse=True), lifted, run), 0.0
+        for k, part, seed in zip(operation.wanted, parts, seeds, strict=True):
+            if binding.space.batch and not self.template.slots[k].is_batched:
+                seed = xp.expand_dims(seed, axis=depth)
+            product, kept = part * seed, 1 + depth + len(binding.space.batch)
+            total = total + xp.sum(xp.reshape(product, (*product.shape[:kept], -1)), axis=-1)
+        entries = xp.moveaxis(total, 0, -1)
+        return xp.reshape(entries, (*entries.shape[:-1], *binding.shape))
+
+    def _for_each(
+        self, operation: Operation, operands: Sequence[Array], run: Runner
+    ) -> list[Array]:
+        """Each problem of a batch has its own result, even in a parameter that they share."""
+        slots, batch = self.template.slots, self.binding.space.batch
+        count = len(slots) + 1 + bool(operation.along)
+        point, seeds = operands[:count], operands[count:]
         folding = Folding(self._depth(operands), batch, point, seeds)
-        if 0 in folding.lead:
-            return [Space.of(first).zeros(shape) for shape in self.shapes(operation, operands)]
         filled = {
             slot: folding.point(slot, array) for slot, array in zip(slots, point, strict=False)
         }
@@ -147,49 +209,64 @@ class Layer:
         if not operation.wanted:
             x, _ = run(request, Ask(), replace(self.options, polishes=True), None)
             return [folding.unfold(x[:, None, ...] if folding.folded else x[None, ...])]
-        hole = np.broadcast_to(0.0, batch + self.binding.shape)
-        x = folding.point(Input("x", hole, is_batched=bool(batch)), point[-1])
-        return self._product(operation, request, folding, x, seeds, run)
+        like_x = Input(
+            "x", np.broadcast_to(0.0, batch + self.binding.shape), is_batched=bool(batch)
+        )
+        given = [folding.point(like_x, each) for each in point[len(slots) :]]
+        return self._product(operation, request, folding, given, seeds, run)
 
     def _product(
         self,
         operation: Operation,
         request: Request,
         folding: Folding,
-        x: Input,
+        point: list[Input],
         seeds: Sequence[Array],
         run: Runner,
     ) -> list[Array]:
-        """A seed that is not finite gives NaN. One of zeros gives zeros, even where x is NaN."""
-        xp, axis, batch = namespace(x.array), len(folding.folded), self.binding.space.batch
-        names = tuple(list(request.u)[k] for k in operation.wanted)
-        are_batched = {n: self.template.request.u[n].is_batched for n in names}
-        given = {"x": bool(batch)} if operation.is_reverse else are_batched
+        """A seed that is not finite gives NaN. One of zeros gives zeros, even where x is NaN.
+
+        `point` has x, and for a second derivative, the cotangent.
+        """
+        x, u, batch = point[0], self.template.request.u, self.binding.space.batch
+        xp, axis = namespace(x.array), len(folding.folded)
+        names, along = ([list(u)[k] for k in each] for each in (operation.wanted, operation.along))
+        given = {name: u[name].is_batched for name in along or names}
+        given = {"x": bool(batch)} if operation.is_reverse and not along else given
         pairs = zip(given.items(), seeds, strict=True)
         parts = {name: folding.seeds(seed, is_batched) for (name, is_batched), seed in pairs}
-        is_lost = _any_after(x.is_batched, xp.isnan(x.array))
+        is_lost = _any_after(axis, *(~xp.isfinite(_each_problem(a, folding)) for a in point))
         is_spoilt = _any_after(axis + 1, *(~xp.isfinite(part) for part in parts.values()))
         is_zero = ~_any_after(axis + 1, *(part != 0 for part in parts.values()))
+        x, *r = (
+            replace(a, array=_where(is_lost, 0.0, _each_problem(a, folding)), is_batched=bool(axis))
+            for a in point
+        )
+        ask, options = Seeded("reverse" if operation.is_reverse else "forward"), self.options
+        if along:
+            is_zero = is_zero | ~_any_after(axis, _each_problem(point[1], folding) != 0)[..., None]
+            zeros = {n: Space.of(x.array).zeros((*is_spoilt.shape, *u[n].shape)) for n in names}
+            parts = zeros | parts
+            run_options = {k: v for k, v in options.run.items() if k in ("rtol", "steps")}
+            options = Options(Inexact(), cast(RunOptions, run_options))
+            ask = SeededSecond(rtol=options.rtol(Space.of(x.array)))
         sound = {
             n: Input(n, _where(is_spoilt, 0.0, p), is_batched=bool(axis)) for n, p in parts.items()
         }
-        request, options = replace(request, wanted=names, seeds=sound), self.options
-        if self._starts_from_x:
-            start = _where(is_lost, 0.0, x.array)
-            split = self.binding.packing.split(xp, start) if self.binding.packing else {"x": start}
+        request = replace(request, wanted=tuple(sound if along else names), seeds=sound)
+        if along:
+            request = replace(request, seeds=sound | {COTANGENT: r[0]})
+        if along or self._starts_from_x:
+            packing = self.binding.packing
+            split = packing.split(xp, x.array) if packing else {"x": x.array}
             request = replace(request, start={n: replace(x, array=p) for n, p in split.items()})
             options = replace(options, is_warm=True)
-        _, value = run(
-            request, Seeded("reverse" if operation.is_reverse else "forward"), options, is_lost
-        )
+        _, value = run(request, ask, options, is_lost)
         results = []
-        for name, is_batched in (are_batched if operation.is_reverse else {"x": True}).items():
+        for name in names if operation.is_reverse else ["x"]:
             part = xp.moveaxis(value[name], 0, axis)
             part = _where(is_zero, 0.0, _where(is_spoilt | is_lost[..., None], np.nan, part))
-            part = folding.unfold(part)
-            results.append(
-                part if is_batched or not batch else xp.sum(part, axis=len(folding.lead))
-            )
+            results.append(folding.unfold(part))
         return results
 
     @property
@@ -202,7 +279,13 @@ class Layer:
         is_smooth = not any(
             isinstance(t, L1 | GroupL1 | Box) for t in self.template.request.leaves()
         )
-        return mode.steps is None or not isinstance(self.options.solver(is_smooth), FirstOrder)
+        return mode.steps is None or not isinstance(
+            self.options.solver(self.template.request.problem._kind, is_smooth), FirstOrder
+        )
+
+
+def _each_problem(given: Input, folding: Folding) -> Array:
+    return namespace(given.array).broadcast_to(given.array, folding.folded + given.shape)
 
 
 def _as_operands(inputs: dict[str, Input]) -> dict[str, Input]:

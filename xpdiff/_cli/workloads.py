@@ -91,6 +91,14 @@ def survival(seed: int, size: float) -> Data:
     return _split(rows, A=A[order], died=died[order]) | {"u": random.uniform(0.5, 5, 30)}
 
 
+def equilibrium(seed: int, size: float) -> Data:
+    """Inputs and targets of a layer of 256 units, whose weights are u."""
+    random, shape = np.random.default_rng(seed), (_scaled(128, size), 256)
+    u = 0.95 * random.standard_normal((256, 256)) / 16
+    inputs = 0.2 * random.standard_normal(shape)
+    return {"inputs": inputs, "target": random.uniform(-1, 1, shape), "u": u}
+
+
 def _logistic(data: Data) -> Arguments:
     problem = terms.Logistic(data["A"], data["b"]) + terms.Ridge(Param("u"))
     return problem, data["u"], terms.Logistic(data["A_val"], data["b_val"])
@@ -116,7 +124,7 @@ def _softmax_heads(data: Data) -> Arguments:
 
 
 # What draws each workload's data, and what makes the arguments of `hypergradient` from them.
-# `survival` is not here, as its function needs JAX.
+# `survival` and `equilibrium` are not here, as their functions need JAX.
 WORKLOADS: dict[str, tuple[Callable[[int, float], Data], Callable[[Data], Arguments]]] = {
     "tall": (tall, _logistic),
     "sparse": (sparse, _logistic),

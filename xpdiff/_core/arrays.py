@@ -51,6 +51,11 @@ class Space:
             state, count = step(state, count), count + 1
         return state
 
+    def repeat(self, count: int, step: Callable[[T], T], state: T) -> T:
+        for _ in range(count):
+            state = step(state)
+        return state
+
     @classmethod
     def of(cls, array: Array) -> "Space":
         return cls(namespace(array), array.dtype, compat.device(array))

@@ -289,7 +289,10 @@ def take_number(
     if getattr(value, "shape", ()) != ():
         raise InputTypeError(f"{name} must be one number, not an array of shape {value.shape}.")
     if is_traced(value) or is_tracked(value):
-        raise InputTypeError(f"{name} gets no derivative, so it must not be traced or require one.")
+        raise InputTypeError(
+            f"{name} gets no derivative, so it must not be traced or require one. If it is a "
+            "solver's step or momentum, mark it with Param and pass it in u."
+        )
     number = float(value)
     if not (low < number < high or (closed and number == low)):
         bracket = "[" if closed else "("

@@ -167,6 +167,39 @@ POLISH = 1e-3
 # Where condition times epsilon exceeds this, a singular Hessian can pass for a definite one.
 SUSPECT_CONDITION = 1e-3
 
+# Roots and fixed points
+
+# A direction is flat if the Jacobian's condition exceeds epsilon to minus this power, and a map's
+# residual may lie along one if it is under epsilon to this power of its scale.
+FLAT_POWER = 0.75
+# The rounds sample round-off, so they need no more than this of the condition.
+NOMINAL_CONDITION = 10.0
+# Passes that scale the rows and columns of a matrix. Each halves the spread of their logarithms.
+EQUILIBRATIONS = 6
+# Steps that shrink by less than this are left for Newton's method, or for GMRES.
+SLOW_RATE = 0.9
+# A map's steps between looks. Newton's method is tried after so many, and then this much later.
+ITERATE_STRIDE, FIRST_ITERATES, ITERATES_GROWTH, MOST_ITERATE_ROUNDS = 8, 32, 8, 4
+# The spectral radius of ∂g/∂x is measured by squaring it, or over so many products,
+SQUARINGS, POWER_STEPS = 36, 32
+# and counts as 1 up to epsilon to this power.
+NEUTRAL_POWER = 0.4
+# Iterates cycle if they return within so many steps, to this share of their farthest distance.
+LONGEST_CYCLE, CYCLE_GAP = 500, 0.05
+# A damped step must gain this share of what it promised.
+ROOT_GAIN, MOST_ROOT_TRIALS, MOST_KICKS = 0.1, 30, 4
+# A linear iteration's steps between looks, and the least before GMRES takes over.
+SWEEP_STRIDE, FIRST_SWEEP = 4, 8
+# GMRES starts again after so many steps, and searches along residuals that fall by this factor.
+GMRES_CYCLE, GMRES_FALL = 50, 0.9
+# It ends after so many cycles that gain less than this; or more, with ever longer sweeps between.
+CYCLE_GAIN, IDLE_CYCLES, IDLE_SWEEPS, MOST_CYCLES = 0.95, 2, 5, 500
+
+# Second derivatives
+
+# The solves inside a second derivative aim at this share of its `rtol`.
+INNER_SHARE = 1e-4
+
 # Other solvers
 
 MOST_FIRST_ORDER_STEPS = 100_000
@@ -176,6 +209,10 @@ SETTLED_MOVE = 1e-3
 REFERENCE_GAIN = 20
 # A run is stuck after doubling its steps with no gain, and these more for each unit of momentum.
 PATIENCE = 20
+# If the Jacobian is not symmetric, the error may grow for this many steps before it decays.
+LONGEST_TRANSIENT = 2000
+# A run with learned settings is given the patience of this momentum.
+LEARNED_MOMENTUM = 0.99
 # Momentum alone can grow the residual for a while, so this growth only prompts a look at the step.
 SUSPECT_GROWTH = 30.0
 # A batch leaves a problem to itself after this many steps, or looks with no gain.

@@ -5,20 +5,23 @@ Such an update is its own tangent rule, so only its transpose is written by hand
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any, ClassVar
 
 import numpy as np
 
+from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Map, State
 from xpdiff._core.described import Describable, Described
+from xpdiff._core.errors import InputError
 from xpdiff._core.inputs import take_number
 from xpdiff._iteration.solver import LinearMethod, Solver
 from xpdiff._iteration.spectrum import Spectrum, bind_preconditioner, find_spectrum
 from xpdiff._linalg.factors import times_matrix
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._problem.equation import Equation, Linearisation
+from xpdiff._problem.param import Param
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Rule(ABC):
     """An update with every setting known. `step` is the paper's α, and `momentum` its β."""
 
     depth: ClassVar[int]
+    # Whether the momentum moves the probe.
+    looks_ahead: ClassVar[bool] = False
 
     step: float
     momentum: float = 0.0
@@ -62,9 +67,13 @@ class Rule(ABC):
         )
         return max(float(np.abs(np.linalg.eigvals(update)).max()) for update in updates)
 
+    def update(self, state: State, point: Linearisation) -> State:
+        """The next state, given the linearisation at the probe."""
+        return self.advance(state, self.descent(point.residual))
+
     def iterate(self, equation: Equation, state: State) -> State:
         """One step of the solve."""
-        state = self.advance(state, self.descent(equation.at(self.probe(state)).residual))
+        state = self.update(state, equation.at(self.probe(state)))
         return (equation.prox.at(state[0], self.step).x, *state[1:]) if equation.prox else state
 
     def minimise_quadratic(
@@ -90,16 +99,26 @@ class Rule(ABC):
 class FirstOrder(Solver, Describable):
     """The settings of a `Rule`, some of which may be left open."""
 
-    step: float | None
+    step: Any
     preconditioner: Any
 
     def __post_init__(self) -> None:
         # Python floats, because strict array libraries refuse to multiply by NumPy's.
-        if self.step is not None:
+        if not isinstance(self.step, Param | None):
             object.__setattr__(self, "step", take_number("step", self.step))
-        if (momentum := getattr(self, "momentum", None)) is not None:
+        if not isinstance(momentum := getattr(self, "momentum", None), Param | None):
             momentum = take_number("momentum", momentum, high=1.0, closed=True)
             object.__setattr__(self, "momentum", momentum)
+        if self._params() and self._is_open:
+            raise InputError(
+                "A solver with a Param must be given its step and its momentum: one that was "
+                "chosen for you would move with u too, and get no derivative."
+            )
+
+    def _params(self) -> dict[str, Param]:
+        """The settings that are parts of u."""
+        roles = ("step", "momentum", "preconditioner")
+        return {role: p for role in roles if isinstance(p := getattr(self, role, None), Param)}
 
     def _describe(self) -> Described:
         settings = {"step": self.step, "momentum": getattr(self, "momentum", None)}
@@ -116,6 +135,11 @@ class FirstOrder(Solver, Describable):
     @abstractmethod
     def _rule(self, precondition: Map | None) -> Rule:
         """The rule of a solver that has no open setting."""
+
+    def _standing_rule(self, precondition: Map | None) -> Rule:
+        """Learned steps may be long on purpose, so a rule that no check can fault stands in."""
+        rule = self._rule(precondition)
+        return replace(rule, step=0.0, momentum=policy.LEARNED_MOMENTUM) if self._params() else rule
 
     def _linear(self, point: Linearisation) -> LinearMethod:
         precondition = bind_preconditioner(self.preconditioner, point.jacobian)

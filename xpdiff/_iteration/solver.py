@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar, get_args
 
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputTypeError
 from xpdiff._linalg.jacobian import Jacobian
-from xpdiff._problem.equation import Linearisation
+from xpdiff._problem.equation import Kind, Linearisation
 
 if TYPE_CHECKING:
     from xpdiff._iteration.first_order import Rule
@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 class Solver(ABC):
     """A solver's settings. They are frozen, and hold nothing of a run."""
+
+    # The problems that it suits.
+    _kinds: ClassVar[tuple[Kind, ...]] = get_args(Kind)
 
     def _stepper(self, start: Linearisation) -> "Stepper":
         name = type(self).__name__

@@ -13,6 +13,7 @@ from xpdiff._linalg.inverse import Inverse
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._linalg.lanczos import extreme_eigenvalues
 from xpdiff._problem.equation import Linearisation
+from xpdiff._problem.param import Param
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def find_spectrum(
 
 def bind_preconditioner(given: Any, hessian: Jacobian, fixed: bool = False) -> Map | None:
     """The user's M ≈ H⁻¹, as a map on one array of x's shape or on a batch of them."""
-    if given is None:
+    if isinstance(given, Param | None):
         return None
     space, shape = hessian.domain.space, hessian.domain.shape
     apply = _on_batches(given, hessian, fixed)
@@ -78,6 +79,8 @@ def bind_preconditioner(given: Any, hessian: Jacobian, fixed: bool = False) -> M
 
 def given_preconditioner(given: Any, point: Callable[[], Linearisation]) -> Map | None:
     """The same for a solver that builds its own, unless it is given another."""
+    if isinstance(given, Param):
+        raise InputError("Only GradientDescent, HeavyBall and Nesterov take a Param as a setting.")
     if given is None or (isinstance(given, str) and given == "auto"):
         return None
     return bind_preconditioner(given, point().jacobian)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from xpdiff._accuracy.newton import Newton
-from xpdiff._accuracy.task import non_finite_message
+from xpdiff._accuracy.task import NO_CONTRACTION, non_finite_message
 from xpdiff._accuracy.vigilant import VigilantNewton
 from xpdiff._core import policy
 from xpdiff._core.arrays import State
@@ -60,7 +60,7 @@ class Supervisor:
     def _settle(self) -> None:
         asked, spectrum = self._asked, self._spectrum
         self.solver = asked._choose(spectrum, self._caution) if spectrum else asked
-        self.rule = self.solver._rule(self._precondition)
+        self.rule = self.solver._standing_rule(self._precondition)
         self._tolerated = policy.SUSPECT_GROWTH * self._first_residual
         self._next_review = 0
 
@@ -82,6 +82,8 @@ class Supervisor:
                 self._restart(Spectrum(self._spectrum.least, 4 * self._spectrum.largest))
             self._refuse_overshoot(steps)
             refuse_unstable(self.rule, self._start)
+            if "root" not in self._asked._kinds:
+                raise SolveError(f"x was not finite within {steps} steps. {NO_CONTRACTION}")
             raise SolveError(
                 f"The run reached non-finite values within {steps} steps. The step may be too "
                 "long for the curvature on the way: shorten it, or leave it out."
@@ -173,6 +175,8 @@ def _pilot(start: Linearisation, fixed: bool) -> Linearisation:
 
 def refuse_unstable(rule: Rule, point: Linearisation) -> None:
     """Raise if the step is too long for the curvature at `point`."""
+    if not point.equation.is_symmetric:
+        return
     _, largest = local_spectrum(point, rule.precondition)
     if largest > 0 and rule.step >= (longest := rule.longest_step(largest)) * (1 - 1e-9):
         raise SolveError(

@@ -134,18 +134,6 @@ def invert_matrix(domain: Domain, matrix: Array) -> Preconditioner:
     return Preconditioner(apply, colour, float(not defect), condition, defect)
 
 
-def invert_general(domain: Domain, matrix: Array) -> Preconditioner:
-    """Invert a matrix that is not symmetric, through its singular values."""
-    space, xp = domain.space, domain.space.xp
-    left, values, right = xp.linalg.svd(_finite(matrix))
-    largest, least = space.read(values[0], values[-1])
-    is_regular = least > policy.ZERO_EIGENVALUE * space.eps * largest
-    values = xp.maximum(values, space.eps * values[0] + space.tiny)
-    apply = times_matrix(domain, right.mT / values @ left.mT)
-    defect = Defect.NONE if is_regular else Defect.SINGULAR
-    return Preconditioner(apply, apply, 1.0, largest / least, defect)
-
-
 def _finite(matrix: Array) -> Array:
     """Zeros, which are singular, in place of a matrix that is not finite."""
     xp = namespace(matrix)

@@ -1,4 +1,4 @@
-"""Solves with the Jacobians of one run: directly, or by preconditioned CG."""
+"""Solves with the Hessians of one run: directly, or by preconditioned CG."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Map
 from xpdiff._linalg.cg import ConjugateGradients
 from xpdiff._linalg.domain import Domain
-from xpdiff._linalg.factors import Defect, Preconditioner, invert_general, invert_matrix
+from xpdiff._linalg.factors import Defect, Preconditioner, invert_matrix
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._linalg.precondition import Preconditioners
 from xpdiff._linalg.sketch import Effort
@@ -81,15 +81,13 @@ class Inverse:
             self._effort = Effort(is_settled)
 
     def preconditioner(self, jacobian: Jacobian) -> Preconditioner:
-        self.is_direct |= not jacobian.is_symmetric
         if jacobian is not self._jacobian:
             self._jacobian, self.defect = jacobian, Defect.NONE
             if self.is_direct:
                 self.forget()
         if self._preconditioner is None:
             if self.is_direct:
-                invert = invert_matrix if jacobian.is_symmetric else invert_general
-                self._preconditioner = invert(self._domain, jacobian.dense())
+                self._preconditioner = invert_matrix(self._domain, jacobian.dense())
             elif self._given:
                 self._preconditioner = Preconditioner(self._given, lambda v: v)
             else:

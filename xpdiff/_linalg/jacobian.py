@@ -23,7 +23,6 @@ class Jacobian(ABC):
         is_convex: Whether it is known to have no negative eigenvalue.
     """
 
-    is_symmetric = True
     is_diagonal = is_convex = False
     domain: Domain
 
@@ -85,17 +84,14 @@ class Opaque(Jacobian):
         diagonal: Callable[[], Array] | None = None,
     ) -> None:
         self.domain, self._product, self._diagonal = domain, product, diagonal
-        self.is_symmetric = transpose is None
-        self._transposed = transpose and Opaque(domain, transpose)
-        if self._transposed:
-            self._transposed.is_symmetric = False
+        self._transpose = transpose
 
     def apply(self, v: Array) -> Array:
         return self._product(v)
 
     @property
     def T(self) -> Jacobian:
-        return self._transposed or self
+        return Opaque(self.domain, self._transpose, self._product) if self._transpose else self
 
     def diagonal(self) -> Array:
         return self._diagonal() if self._diagonal else super().diagonal()

@@ -94,7 +94,12 @@ def judge(
         is_clear = is_clear | (is_held & is_definite)
     can_drown = inverse.condition >= policy.ZERO_CONDITION / eps**0.5
     blur, loudest = policy.TRUSTED_BITS * lanes.clip(round_off, eps, 1.0), eps**policy.ZERO_POWER
-    phases = 1e3 * space.noise(equation.shape)
+    phases, flat = 1e3 * space.noise(equation.shape), eps**policy.FLAT_POWER
+
+    def floor_for(rhs: Array, w: Array) -> Array:
+        """What a loss that is blind to a flat direction seems to see of it."""
+        size, noise = lanes.norm(rhs), policy.TRUSTED_BITS * eps * lanes.norm(w)
+        return lanes.clip(noise, flat * size, max(flat, policy.ROUND_AIM * rtol) * size)
 
     def cut_to(share: Array, is_open: Array) -> Array:
         return lanes.choose(is_open, lanes.clip(share, eps, policy.ROUND_REDUCTION), 1.0)
@@ -105,7 +110,8 @@ def judge(
         x, length, is_solved, is_zero = old.probe, lanes.zero, ~lanes.none, old.is_zero
         reduction = cut_to(aim / old.distance, old.is_open)
         if not is_fixed:
-            move = inverse.solve(point.jacobian, point.residual[None, ...], reduction)
+            solve = inverse.above(flat * lanes.norm(x)) if inverse.above else inverse.solve
+            move = solve(point.jacobian, point.residual[None, ...], reduction)
             x, length, is_solved = x - move.w, lanes.norm(move.w), move.condition < xp.inf
         size = lanes.norm(x)
         if not is_fixed:
@@ -129,7 +135,8 @@ def judge(
                 if inverse.is_exact
                 else (aim + policy.ROUND_AIM * moved) * lanes.norm(whole) / lanes.norm(left)
             )
-            found = inverse.solve(question.operator(point), left, cut_to(share, old.is_open))
+            solve = inverse.above(floor_for(whole, w)) if inverse.above else inverse.solve
+            found = solve(question.operator(point), left, cut_to(share, old.is_open))
             w, is_solved = nudge * (w - found.w), is_solved & (found.condition < xp.inf)
             # A w that still drifts must not pass for noise.
             is_noisy = lanes.norm(whole) <= loudest * lanes.norm(whole - old.rhs)
@@ -155,6 +162,8 @@ def judge(
         code = lanes.choose(is_done & is_clear, float(Code.CONVERGED), float(Code.STALLED))
         has_burst = ~is_settled & (change > 2 * earlier.error) & (2 * change > magnitude)
         code = lanes.choose(is_finite & (is_done | ~has_burst), code, float(Code.LOST))
+        if not equation.is_symmetric:
+            code = lanes.choose(is_solved | ~is_finite, code, float(Code.SINGULAR))
         error = xp.maximum(change, lanes.clip(round_off, eps, rtol / 2) * magnitude)
         if polishes:
             ahead = length * lanes.clip(length / earlier.reach, 0.0, 1.0)

@@ -11,12 +11,16 @@ from xpdiff._accuracy.task import Task
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._linalg.inverse import Method
+from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._lockstep import choice
 from xpdiff._lockstep.approach import Approached, Points, approach
 from xpdiff._lockstep.faces import Faces
 from xpdiff._lockstep.factors import Root, blank_root
+from xpdiff._lockstep.inverse import Inverter
 from xpdiff._lockstep.lanes import Lanes
+from xpdiff._lockstep.roots import RootFinder
 from xpdiff._lockstep.rounds import Code, Goal, Judged, judge
+from xpdiff._lockstep.unsymmetric import Systems
 
 
 class Settled(NamedTuple):
@@ -78,6 +82,11 @@ class Lockstep:
         return run.close(judged, run.lanes.zero)
 
 
+def is_solved_directly(task: Task, method: Method) -> bool:
+    is_small = task.equation.size <= policy.ALWAYS_DIRECT_SIZE
+    return method == "direct" or (method == "auto" and is_small and not task.precondition)
+
+
 class _Run:
     def __init__(self, asked: Lockstep) -> None:
         self.task = task = asked.task
@@ -90,23 +99,48 @@ class _Run:
         if self.faces:
             face = self.faces.at(x)
             sample = face.objective().at(face.start).jacobian
-        self.invert = choice.choose(lanes, sample, asked.method, task.precondition)
+        self.invert = self._choose(sample)
         self._keeps = not self.faces and choice.is_dear(sample, self.invert)
+
+    def _choose(self, sample: Jacobian) -> Inverter:
+        task, method, equation = self.task, self._asked.method, self.task.equation
+        if equation.is_symmetric:
+            return choice.choose(self.lanes, sample, method, task.precondition)
+        # A map has its limit along a flat direction too, and a cotangent shows if it sees one.
+        must_be_regular = not (task.question.may_be_flat if task.question else equation.is_map)
+        is_direct = is_solved_directly(task, method)
+        return Systems(
+            self.lanes,
+            is_direct,
+            equation.is_map,
+            task.is_iterated,
+            must_be_regular,
+            task.precondition,
+        )
+
+    def _most_steps(self) -> int:
+        if self.task.is_iterated:
+            return policy.MOST_FIRST_ORDER_STEPS
+        # A face may change by one coordinate a step.
+        is_long = self.lanes.space.is_traced or self.faces or isinstance(self.invert, Systems)
+        return policy.MOST_TRACED_STEPS if is_long else policy.MOST_BATCHED_STEPS
+
+    def _approach(self, start: Approached, tolerance: Array, most: int) -> Approached:
+        if isinstance(self.invert, Systems):
+            return RootFinder(self.invert, self.points, start, tolerance, most, self._watch).find()
+        advance = self.faces.approach if self.faces else partial(approach, self.lanes, self.points)
+        return advance(self.invert, start, tolerance, most, self._watch)
 
     def settle(self) -> Settled:
         task, lanes = self.task, self.lanes
-        # A face may change by one coordinate a step.
-        is_long = lanes.space.is_traced or self.faces
-        usual = policy.MOST_TRACED_STEPS if is_long else policy.MOST_BATCHED_STEPS
-        most = task.max_steps or usual
-        advance = self.faces.approach if self.faces else partial(approach, lanes, self.points)
+        most = task.max_steps or self._most_steps()
         # One round solves a quadratic.
         is_solved = task.equation.is_quadratic and not self.faces
 
         def attempt(old: _State, count: Any) -> _State:
             near = Approached(~old.is_open, old.judged.x, old.steps)
             if not is_solved:
-                near = advance(self.invert, near, old.tolerance, most, self._watch)
+                near = self._approach(near, old.tolerance, most)
             is_near = old.is_open if is_solved else old.is_open & near.is_near
             is_spent = (near.steps >= most) & bool(task.max_steps)
             code = lanes.choose(is_spent, float(Code.SPENT), float(Code.LOST))

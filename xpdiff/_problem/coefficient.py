@@ -24,6 +24,9 @@ class Varying(Protocol):
 
     def cotangent(self, full: Array) -> Arrays: ...
 
+    def bend(self, full: Array, du: Arrays) -> Arrays:
+        """How `cotangent(full)` moves along `du`."""
+
 
 class GroupMap:
     """Copies group values to their members, and sums members into groups, along axis 1."""
@@ -106,6 +109,9 @@ class Coefficient:
             full = xp.reshape(rows, lead + self._given)
         return {self.name: self._sloped(full)}
 
+    def bend(self, full: Array, du: Arrays) -> Arrays:
+        return {}
+
     def _sloped(self, array: Array) -> Array:
         return array if self._slope == 1 else self._slope * array
 
@@ -150,6 +156,14 @@ class Product:
         total: Arrays = {}
         for part, other in self._moving:
             total = add_by_name(total, part.cotangent(full * other))
+        return total
+
+    def bend(self, full: Array, du: Arrays) -> Arrays:
+        total: Arrays = {}
+        for part, value in self._moving:
+            total = add_by_name(total, part.bend(full * value, du))
+            for other in (each for each, _ in self._moving if each is not part):
+                total = add_by_name(total, part.cotangent(full * other.tangent(du)))
         return total
 
 

@@ -2,62 +2,17 @@
 
 import copy
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
 
 from xpdiff._core.arrays import Array, Arrays, add_by_name
-from xpdiff._core.errors import InputTypeError
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.curvature import Curvature
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._linalg.operator import Operator, Support
+from xpdiff._problem.bending import Bending
 from xpdiff._problem.coefficient import Entries, Varying
 from xpdiff._problem.equation import Equation, Line, Linearisation, Objective
-
-
-class Phi(ABC):
-    """A convex function of each row of z = Kx, and of that row's target."""
-
-    curvature_range = (0.0, math.inf)
-
-    @abstractmethod
-    def loss(self, xp: Any, z: Array, y: Array) -> Array:
-        """ℓ for each sample, written against the array namespace `xp`."""
-
-    @abstractmethod
-    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
-        """∂ℓ/∂z, and a function that gives ∂²ℓ/∂z², which a first-order solve never calls."""
-
-    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
-        """∂ℓ/∂y and ∂²ℓ/∂z∂y. Needed only if y is a `Param`."""
-        raise InputTypeError(
-            f"y can be a Param only if {type(self).__name__} defines target_derivatives."
-        )
-
-    def _width_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
-        """The same for the number that shapes φ, such as Huber's delta."""
-        raise NotImplementedError
-
-    def _describe_curvature(self, weights: Array, second: Array) -> Curvature:
-        """A φ of several channels lays out `second` as it likes, and says here what it means."""
-        return Curvature(weights * second)
-
-
-class Square(Phi):
-    """½ (z − y)², or ½ z² with no target."""
-
-    curvature_range = (1.0, 1.0)
-
-    def loss(self, xp: Any, z: Array, y: Array) -> Array:
-        return 0.5 * self.derivatives(xp, z, y)[0] ** 2
-
-    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
-        return z if y is None else z - y, lambda: xp.ones_like(z)
-
-    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
-        return y - z, -xp.ones_like(z)
+from xpdiff._problem.phi import Phi
 
 
 class Composite(Objective):
@@ -190,6 +145,14 @@ class _Point(Linearisation):
             by_entry = f.K.outer([(f.weigh_channels(self._slopes), self.x[None, ...])])
             total = add_by_name(total, f.entries.cotangent(by_entry))
         return total
+
+    def bend(self, w: Array, dx: Array, du: Arrays) -> tuple[Array, Arrays]:
+        if self.equation.is_quadratic and not self.equation.varies:
+            return 0 * dx, {}
+        return Bending(self.equation, self.x, dx, du).of_products(w)
+
+    def bend_grad_u(self, dx: Array, du: Arrays) -> Arrays:
+        return Bending(self.equation, self.x, dx, du).of_grad_u()
 
     def along(self, direction: Array, rough: bool) -> Line:
         """One product with K serves the whole line."""

@@ -6,23 +6,31 @@ Tangents and cotangents carry a leading axis of seeds. Points and residuals do n
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.errors import InputError
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Jacobian
 from xpdiff._linalg.operator import Support
 from xpdiff._problem.proximal import Proximal
 
+Kind: TypeAlias = Literal["minimum", "root", "fixed point"]
 # Maps t and x + t · direction to the linearisation there, and to the slope that a search flattens.
 Line: TypeAlias = Callable[[Array, Array], tuple["Linearisation", Array]]
+
+NO_BEND = (
+    "A second derivative cannot be taken of derivatives that you wrote, or of a Sharded term. "
+    "Give the function alone to from_function, fixed_point or root, or use built-in terms."
+)
 
 
 class Equation(ABC):
     """F(·, u) at one u.
 
     Attributes:
+        is_map: Whether F is x − g(x, u), for a map g whose fixed point is wanted.
         varies: Whether F depends on a parameter whose derivative is wanted.
         is_quadratic: Whether the Jacobian is the same at every x.
         is_cheap: Whether a point costs no more afresh than along a line.
@@ -33,7 +41,7 @@ class Equation(ABC):
         prox: A non-smooth part g, if there is one. All else here describes the smooth part.
     """
 
-    is_symmetric = is_quadratic = varies = False
+    is_symmetric = is_map = is_quadratic = varies = False
     is_cheap = True
     convexity = penalty_floor = -math.inf
     missing = frozenset({"value"})
@@ -82,6 +90,11 @@ class Linearisation:
         raise NotImplementedError
 
     @lazy
+    def image(self) -> Array:
+        """x − F, which for a map is g(x, u)."""
+        return self.x - self.residual
+
+    @lazy
     def jacobian(self) -> Jacobian:
         """∂F/∂x. It must not refer back to the point, as the cycle would keep the data alive."""
         raise NotImplementedError
@@ -97,6 +110,14 @@ class Linearisation:
     def grad_u(self) -> Arrays:
         """∇ᵤf, as one seed."""
         raise NotImplementedError
+
+    def bend(self, w: Array, dx: Array, du: Arrays) -> tuple[Array, Arrays]:
+        """How the pair (∂F/∂x)ᵀ w and Bᵀ w moves along the tangents (dx, du). w has one seed."""
+        raise InputError(NO_BEND)
+
+    def bend_grad_u(self, dx: Array, du: Arrays) -> Arrays:
+        """How ∇ᵤf moves along them."""
+        raise InputError(NO_BEND)
 
     def value(self) -> Array:
         """f(x, u)."""
@@ -116,16 +137,11 @@ class Linearisation:
         step = (norm(self.x) or 1.0) / (size or 1.0)
         return norm(self.x - prox.at(self.x - step * self.residual, step).x) / step
 
-    def slope(self, direction: Array, start: "Linearisation") -> Array:
-        """That of f along a line from `start`. With no f, what is left of the residual there."""
-        gauge = direction if self.equation.is_symmetric else -start.residual
-        return self.equation.space.inner(self.residual, gauge)
-
     def along(self, direction: Array, rough: bool) -> Line:
         """Restrict F to a line, whose points need only single precision if it is `rough`."""
 
         def line(t: Array, x: Array) -> tuple[Linearisation, Array]:
             point = self.equation.at(x)
-            return point, point.slope(direction, self)
+            return point, self.equation.space.inner(point.residual, direction)
 
         return line

@@ -5,8 +5,9 @@ import math
 from xpdiff._core.arrays import Array, to_host
 from xpdiff._linalg.operator import Mask, Selection, Support
 from xpdiff._problem.coefficient import Coefficient
-from xpdiff._problem.composite import Composite, Square
+from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Equation, Linearisation
+from xpdiff._problem.phi import Square
 from xpdiff._problem.proximal import Shrinkage
 from xpdiff._problem.sum import Sum
 from xpdiff._problem.support import Restricted, restrict

@@ -14,6 +14,8 @@ from xpdiff._problem.equation import Linearisation
 
 class Question(ABC):
     is_reverse = False
+    # Whether any answer will do if the solution can move along a flat direction.
+    may_be_flat = False
 
     def operator(self, point: Linearisation) -> Jacobian:
         return point.jacobian.T if self.is_reverse else point.jacobian
@@ -30,6 +32,7 @@ class Forward(Question):
     """(dx/du) du for some tangents. The result has the one key "x"."""
 
     du: Arrays
+    may_be_flat: bool = False
 
     @property
     def seeds(self) -> int:
@@ -53,19 +56,23 @@ class Reverse(Question):
         cotangent: Gives r at the final x.
         offset: Gives what is added to the result there: zeros, or an outer loss's own ∇ᵤ.
         loss: Gives that loss's value.
+        reads_adjoint: Whether the result is w itself, under the key "x".
     """
 
-    is_reverse = True
+    is_reverse = may_be_flat = True
 
     cotangent: Callable[[Array], Array]
     offset: Callable[[Array], Arrays]
     seeds: int = 1
     loss: Callable[[Array], Array] | None = None
+    reads_adjoint: bool = False
 
     def rhs(self, point: Linearisation) -> Array:
         return self.cotangent(point.x)
 
     def read(self, point: Linearisation, w: Array) -> Arrays:
+        if self.reads_adjoint:
+            return {"x": w}
         through_x = point.mixed_transpose(w) if point.equation.varies else {}
         offset = self.offset(point.x)
         return offset | through_x if isinstance(offset, Zeros) else add_by_name(offset, through_x)

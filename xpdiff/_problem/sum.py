@@ -84,6 +84,15 @@ class _Point(Linearisation):
         grads = ((c, p.grad_u()) for c, p in self._parts if p.equation.varies)
         return reduce(add_by_name, ({name: c * g[name] for name in g} for c, g in grads))
 
+    def bend(self, w: Array, dx: Array, du: Arrays) -> tuple[Array, Arrays]:
+        found = [part.bend(total([(c, w)]), dx, du) for c, part in self._parts]
+        by_u = reduce(add_by_name, (u_bar for _, u_bar in found), Arrays())
+        return sum((x_bar for x_bar, _ in found), 0 * dx), by_u
+
+    def bend_grad_u(self, dx: Array, du: Arrays) -> Arrays:
+        moves = ((c, p.bend_grad_u(dx, du)) for c, p in self._parts if p.equation.varies)
+        return reduce(add_by_name, ({name: c * g[name] for name in g} for c, g in moves))
+
     def along(self, direction: Array, rough: bool) -> Line:
         if self.equation.is_cheap:
             return super().along(direction, rough)

@@ -8,11 +8,12 @@ from typing import Any, Self, TypeAlias, cast
 
 from xpdiff._core.arrays import Shape, Space
 from xpdiff._core.described import Describable, Described
+from xpdiff._core.errors import InputTypeError
 from xpdiff._core.inputs import Input, take_number
 from xpdiff._core.kinds import is_operator
 from xpdiff._core.lazy import lazy
 from xpdiff._problem.binding import Binding
-from xpdiff._problem.equation import Objective
+from xpdiff._problem.equation import Equation, Kind
 from xpdiff._problem.param import Argument, Param
 from xpdiff._problem.scaled import Scaled
 from xpdiff._problem.sum import Sum
@@ -23,6 +24,8 @@ Factor: TypeAlias = float | Param
 class Term(Describable, ABC):
     """A part of an objective. Terms add with `+` and scale by a non-negative number or `Param`."""
 
+    # Only a term of a minimum adds or scales.
+    _kind: Kind = "minimum"
     # Makes NumPy scalars defer to `__rmul__`.
     __array_ufunc__ = None
     # A term made of the user's callables may read any part of u, with no `Param` to say so.
@@ -40,7 +43,9 @@ class Term(Describable, ABC):
     _missing: frozenset[str] = frozenset()
 
     def __add__(self, other: "Term") -> "Term":
-        return Combination((self, other)) if isinstance(other, Term) else NotImplemented
+        if not isinstance(other, Term):
+            return NotImplemented
+        return Combination((self._as_part(), other._as_part()))
 
     def __radd__(self, other: int) -> "Term":
         """Let `sum(terms)` start from zero."""
@@ -48,8 +53,8 @@ class Term(Describable, ABC):
 
     def __mul__(self, factor: Factor) -> "Term":
         if isinstance(factor, Param):
-            return Combination((self,), factor._not_negative())
-        return Combination((self,), take_number("A term's factor", factor, closed=True))
+            return Combination((self._as_part(),), factor._not_negative())
+        return Combination((self._as_part(),), take_number("A term's factor", factor, closed=True))
 
     __rmul__ = __mul__
 
@@ -62,8 +67,16 @@ class Term(Describable, ABC):
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def _as_part(self) -> "Term":
+        if self._kind != "minimum":
+            raise InputTypeError(
+                f"{self!r} is a whole problem, and no term: it cannot be added, scaled or used as "
+                "a loss. Put the rest inside its function."
+            )
+        return self
+
     @abstractmethod
-    def _bind(self, binding: Binding) -> Objective: ...
+    def _bind(self, binding: Binding) -> Equation: ...
 
     def _shape(self, binding: Binding) -> Shape | None:
         """The shape that the term needs x to have, if it needs one."""
@@ -194,12 +207,12 @@ class Combination(Term):
     def _map_leaves(self, change: Callable[[Term], Term]) -> Term:
         return _from_postfix([change(t) if isinstance(t, Term) else t for t in self._postfix()])
 
-    def _bind(self, binding: Binding) -> Objective:
+    def _bind(self, binding: Binding) -> Equation:
         parts = [(c, _bind(leaf, params, binding)) for c, leaf, *params in self._weighted_leaves]
         return Sum(binding.domain, parts)
 
 
-def _bind(leaf: Term, factors: list[Param], binding: Binding) -> Objective:
+def _bind(leaf: Term, factors: list[Param], binding: Binding) -> Equation:
     if factors and leaf._has_weight:
         return leaf._bind(replace(binding, factors=tuple(factors)))
     objective = leaf._bind(binding)

@@ -17,7 +17,7 @@ class Trajectory:
 
     Attributes:
         start: The state after no steps, in which every iterate is x_0.
-        step: Maps a state to the next; the same state always gives the same bits.
+        step: Maps state k, and k, to the next; the same state always gives the same bits.
         observe: To be called with (k, x_k) when step k is first taken, and not on a replay.
         settings: The step size and momentum in use.
         planned: The number of steps, or None in a run to `rtol`.
@@ -26,7 +26,7 @@ class Trajectory:
 
     space: Space
     start: State
-    step: Callable[[State], State]
+    step: Callable[[State, int], State]
     observe: Callable[[int, Array], None]
     settings: Settings
     planned: int | None

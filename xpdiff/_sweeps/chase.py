@@ -7,13 +7,13 @@ A small residual or a short step says little about the error. So once x has near
 import math
 from dataclasses import replace
 
-from xpdiff._accuracy.on_face import solve_to_rtol
 from xpdiff._accuracy.task import Status, Verdict, distance, size
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._iteration.first_order import Rule
 from xpdiff._iteration.supervisor import refuse_unstable
 from xpdiff._problem.equation import Linearisation
+from xpdiff._sweeps.default import solve_to_rtol
 from xpdiff._sweeps.job import Inexact, Job, Leg, Outcome
 from xpdiff._sweeps.sweeps import Descent, ExactForward, ExactReverse, InexactSweep, Run
 
@@ -38,6 +38,8 @@ class _Progress:
         self._stride = 8 if rule else 1
         # Momentum makes the error swing, over about 1 / (1 − β) steps.
         self._patience = policy.PATIENCE * (1 + 1 / (1 - rule.momentum) if rule else 0.5)
+        if not job.equation.is_symmetric:
+            self._patience += policy.LONGEST_TRANSIENT if rule else policy.GMRES_CYCLE
         self._least: dict[str, float] = {}
         self._steps = self._gained_at = 0
 
@@ -81,7 +83,11 @@ class _Target:
         """How the run ends at this error, or None if it should go on."""
         status = self.reference.status
         if error <= self.goal:
-            return status if status in ("singular Hessian", "kink") else "converged"
+            return (
+                status
+                if status in ("singular Hessian", "singular Jacobian", "kink")
+                else "converged"
+            )
         if status != "converged" and self.goal < self.reference.error >= error / 4:
             return status
         if progress.is_over and status == "kink":
@@ -103,8 +109,15 @@ def chase(run: Run) -> Outcome:
         run.supervisor.review(best)
     # If x* is zero, only the start gives x a scale.
     x_goal, next_try = job.rtol * (space.norm(best.x) or space.norm(job.x0)), 0
+    x_error, residual = math.inf, run.residual
     while True:
-        x_error = space.norm(run.point.x - best.x)
+        previous, x_error = x_error, space.norm(run.point.x - best.x)
+        has_parted = x_error > max(x_goal, policy.SLOW_RATE * previous)
+        if job.equation.is_map and has_parted and run.residual < policy.SETTLED_MOVE * residual:
+            # Along a flat direction, Newton's method ends beside the limit of the iterates.
+            target = _Target(job, reference_for(job, run.point.x, job.rtol / policy.REFERENCE_GAIN))
+            best, residual = target.reference.best.point, run.residual
+            continue
         progress.note("x", x_error)
         if progress.is_over or (x_error <= x_goal and run.steps >= next_try):
             outcome, shortfall = _try(run, target, progress, x_error <= x_goal)

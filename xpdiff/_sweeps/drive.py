@@ -6,7 +6,6 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
-from xpdiff._accuracy.on_face import solve_to_rtol
 from xpdiff._accuracy.task import Verdict, non_finite_message, size
 from xpdiff._core import policy
 from xpdiff._core.errors import SolveError
@@ -16,9 +15,10 @@ from xpdiff._linalg.inverse import Method
 from xpdiff._problem.questions import Forward, Reverse
 from xpdiff._store.tape import Settings
 from xpdiff._sweeps.chase import chase, chase_derivative, reference_for, start_inexact
+from xpdiff._sweeps.default import solve_to_rtol
 from xpdiff._sweeps.job import Exact, Inexact, Job, Leg, Outcome
 from xpdiff._sweeps.sweeps import AdaptiveRun, Descent, ExactForward, ExactReverse, Run
-from xpdiff.solvers import CG, Direct, NewtonCG
+from xpdiff.solvers import CG, GMRES, Direct, NewtonCG
 from xpdiff.tapes import Memory
 
 
@@ -45,6 +45,7 @@ def newton_method(job: Job) -> Method | None:
     if not isinstance(job.solver, NewtonCG) or isinstance(job.mode, Exact):
         return None
     methods: dict[type, Method] = {CG: "iterative", Direct: "direct", NewtonCG: "auto"}
+    methods |= {} if job.equation.is_symmetric else {GMRES: "iterative"}
     return methods.get(type(job.mode.solver or job.solver))
 
 
@@ -54,7 +55,7 @@ def _runs_to_rtol(job: Job) -> bool:
 
 def _from_verdict(job: Job, verdict: Verdict) -> Outcome:
     guess = verdict.guess
-    linear = Direct() if verdict.is_direct else CG()
+    linear = Direct() if verdict.is_direct else CG() if job.equation.is_symmetric else GMRES()
     return Outcome(
         guess.point,
         Leg(job.solver, guess.steps, "converged" if verdict.status == "kink" else verdict.status),

@@ -7,9 +7,11 @@ from xpdiff._accuracy.task import Guess, Status, Task
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._core.errors import InputTypeError
 from xpdiff._core.inputs import check_count
+from xpdiff._iteration.learned import Learned
 from xpdiff._iteration.solver import Solver
 from xpdiff._problem.equation import Linearisation
 from xpdiff._store.tape import Tape
+from xpdiff.solvers import Iterate, NewtonCG
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,12 @@ class Job(Task):
     mode: Exact | Inexact = field(default_factory=Inexact)
     steps: int | None = None
     identity: Any = None
+    learned: Learned | None = None
     growths: list[tuple[Array, Array]] | None = None
+
+    @property
+    def is_iterated(self) -> bool:
+        return self.equation.is_map and isinstance(self.solver, Iterate | NewtonCG)
 
 
 @dataclass(frozen=True)

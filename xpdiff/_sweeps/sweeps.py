@@ -3,11 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import partial
 from itertools import islice
 
 from xpdiff._core import policy
-from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._core.arrays import Array, Arrays, State, add_by_name
 from xpdiff._core.errors import SolveError
 from xpdiff._iteration.first_order import Rule
 from xpdiff._iteration.solver import LinearMethod
@@ -63,7 +62,7 @@ class AdaptiveRun(Run):
 
 
 class Descent(Run):
-    """(GD) and (HB). No value is read back to the host within a stretch of steps."""
+    """(IM), (GD) and (HB). No value is read back to the host within a stretch of steps."""
 
     def __init__(self, job: Job, supervisor: Supervisor) -> None:
         super().__init__(job)
@@ -77,10 +76,16 @@ class Descent(Run):
         self.residual = self.point.optimality
         self.supervisor.check(self.state, steps, self.point, self.residual)
 
+    def _rule_after(self, steps: int) -> Rule:
+        return self.job.learned.rule(self.rule, steps) if self.job.learned else self.rule
+
+    def _step(self, state: State, steps: int) -> State:
+        return self._rule_after(steps).iterate(self.job.equation, state)
+
     def _sweep(self, steps: range) -> None:
-        rule, equation, watch = self.rule, self.job.equation, self.job.watch
+        watch = self.job.watch
         for step in steps:
-            self.state = rule.iterate(equation, self.state)
+            self.state = self._step(self.state, step - 1)
             if watch:
                 watch.solve(step, self.state[0])
 
@@ -89,27 +94,34 @@ class Descent(Run):
 
 
 class ExactForward(Descent):
-    """(GD-F) and (HB-F): the same update, applied to a tangent beside the iterate."""
+    """(IM-F), (GD-F) and (HB-F): the same update, applied to a tangent beside the iterate."""
 
     def __init__(self, job: Job, supervisor: Supervisor, question: Forward) -> None:
         super().__init__(job, supervisor)
         self._question = question
-        self._tangent = self.rule.start(question.zeros(self.point))
+        zeros = question.zeros(self.point)
+        self._tangent = self.rule.start(
+            job.learned.start_tangent(question.du, zeros) if job.learned else zeros
+        )
         if job.watch:
             job.watch.derivative(0, self._read)
 
     def _sweep(self, steps: range) -> None:
-        rule, equation, watch = self.rule, self.job.equation, self.job.watch
+        equation, learned, watch = self.job.equation, self.job.learned, self.job.watch
         for step in steps:
-            point = equation.at(rule.probe(self.state))
-            moved = point.jacobian.apply(rule.probe(self._tangent)) + self._question.rhs(point)
-            self.state = rule.advance(self.state, rule.descent(point.residual))
-            self._tangent = rule.advance(self._tangent, rule.descent(moved))
-            if equation.prox:
-                shrinkage = equation.prox.at(self.state[0], rule.step)
-                tangent = _push(shrinkage, self._question, self._tangent[0])
-                self.state = (shrinkage.x, *self.state[1:])
-                self._tangent = (tangent, *self._tangent[1:])
+            rule, state = self._rule_after(step - 1), self.state
+            point, probed = equation.at(rule.probe(state)), rule.probe(self._tangent)
+            z, *older = rule.update(state, point)
+            shrinkage = equation.prox.at(z, rule.step) if equation.prox else None
+            if learned:
+                shrunk = z - shrinkage.x if shrinkage else None
+                du = self._question.du
+                ahead, extra = learned.push(du, step - 1, rule, state, point.residual, shrunk)
+                probed = probed + ahead
+            descent = rule.descent(point.jacobian.apply(probed) + self._question.rhs(point))
+            dz, *tangents = rule.advance(self._tangent, descent + extra if learned else descent)
+            self.state = (shrinkage.x if shrinkage else z, *older)
+            self._tangent = (_push(shrinkage, self._question, dz) if shrinkage else dz, *tangents)
             if watch:
                 watch.solve(step, self.state[0])
                 watch.derivative(step, self._read)
@@ -118,52 +130,64 @@ class ExactForward(Descent):
         return {"x": self._tangent[0]}
 
     def derivative(self) -> Arrays:
-        rhs = self._question.rhs(self.point)
-        _Frozen(self.rule, self._question, self.point, rhs).refuse_growth(
-            self.job, self._tangent[0]
-        )
+        if not self.job.learned:
+            frozen = _Frozen(self.rule, self._question, self.point, self._question.rhs(self.point))
+            frozen.refuse_growth(self.job, self._tangent[0])
         return self._read()
 
 
 class ExactReverse(Descent):
-    """(GD-R) and (HB-R): the transposed update, walking a tape backwards."""
+    """(IM-R), (GD-R) and (HB-R): the transposed update, walking a tape backwards."""
 
     def __init__(
         self, job: Job, supervisor: Supervisor, question: Reverse, recording: Recording
     ) -> None:
         super().__init__(job, supervisor)
         self._question, self._recording = question, recording
-        step = partial(self.rule.iterate, job.equation)
         observe = job.watch.solve if job.watch else lambda step, x: None
         # An automatic preconditioner is built anew, partly in single precision.
         slack = policy.PRECONDITIONER_SLACK * isinstance(supervisor.solver.preconditioner, str)
         space, settings = job.equation.space, supervisor.settings
-        recording.begin(Trajectory(space, self.state, step, observe, settings, job.steps, slack))
+        recording.begin(
+            Trajectory(space, self.state, self._step, observe, settings, job.steps, slack)
+        )
 
     def _sweep(self, steps: range) -> None:
         self.state = self._recording.advance(steps.stop - 1)
 
     def derivative(self) -> Arrays:
-        rule, equation, watch = self.rule, self.job.equation, self.job.watch
+        equation, learned, watch = self.job.equation, self.job.learned, self.job.watch
         r, u_bar = self._question.rhs(self.point), self._question.offset(self.point.x)
-        adjoint = (r, *rule.start(equation.space.zeros(r.shape))[1:])
+        adjoint = (r, *self.rule.start(equation.space.zeros(r.shape))[1:])
+        shares: dict[str, list[Array]] = {}
+
+        def read() -> Arrays:
+            return add_by_name(u_bar, learned.cotangent(shares)) if learned else u_bar.copy()
+
         if watch:
-            watch.derivative(0, u_bar.copy)
-        for step, state in enumerate(self._recording.backwards(), 1):
-            point = equation.at(rule.probe(state))
+            watch.derivative(0, read)
+        for back, state in enumerate(self._recording.backwards(), 1):
+            rule = transposed = self._rule_after(self.steps - back)
+            point, shrunk = equation.at(rule.probe(state)), None
             if equation.prox:
-                z = rule.advance(state, rule.descent(point.residual))[0]
+                z = rule.update(state, point)[0]
                 shrinkage = equation.prox.at(z, rule.step)
                 u_bar = add_by_name(u_bar, shrinkage.along_u_transpose(adjoint[0]))
-                adjoint = (shrinkage.along_z(adjoint[0]), *adjoint[1:])
-            gradient_bar = rule.descent(adjoint[0])
+                adjoint, shrunk = (shrinkage.along_z(adjoint[0]), *adjoint[1:]), z - shrinkage.x
+            if learned:
+                transposed = learned.rule(self.rule, self.steps - back, is_transposed=True)
+            gradient_bar = transposed.descent(adjoint[0])
             if equation.varies:
                 u_bar = add_by_name(u_bar, point.mixed_transpose(gradient_bar))
-            adjoint = rule.retreat(adjoint, point.jacobian.T.apply(gradient_bar))
+            at_probe = point.jacobian.T.apply(gradient_bar)
+            if learned:
+                bars = at_probe, adjoint[0]
+                learned.gather(shares, learned.pull(bars, rule, state, point.residual, shrunk))
+            adjoint = rule.retreat(adjoint, at_probe)
             if watch:
-                watch.derivative(step, u_bar.copy)
-        _refuse_growth(self.job, rule, self.point, r, adjoint[0])
-        return u_bar
+                watch.derivative(back, read)
+        _refuse_growth(self.job, self.rule, self.point, r, adjoint[0])
+        return add_by_name(read(), learned.start_cotangent(adjoint)) if learned else u_bar
 
 
 class InexactSweep:
@@ -259,7 +283,9 @@ def _refuse_growth(job: Job, rule: Rule, point: Linearisation, before: Array, af
     if not size <= policy.SUSPECT_GROWTH * space.norm(before):
         refuse_unstable(rule, point)
     if not math.isfinite(size):
+        cause = "The Hessian may have negative curvature"
+        cause = cause if point.equation.is_symmetric else "The iteration may not contract"
         raise SolveError(
-            "The derivative reached non-finite values. The Hessian may have negative curvature "
-            "at x, or a callable may return NaN: test it with check_problem."
+            f"The derivative reached non-finite values. {cause} at x, or a callable may return "
+            "NaN: test it with check_problem."
         )

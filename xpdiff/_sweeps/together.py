@@ -53,7 +53,7 @@ class _Convoy:
         is_auto = isinstance(self.solver.preconditioner, str)
         given = None if is_auto else bind_preconditioner(self.solver.preconditioner, start.jacobian)
         if not _is_chosen(self.solver):
-            self.rule = self.solver._rule(given)
+            self.rule = self.solver._standing_rule(given)
             self.settings = {"step": self.rule.step, "momentum": self.rule.momentum}
             return
         space, domain = lanes.space, job.equation.domain
@@ -96,7 +96,7 @@ class _Convoy:
         xp = self._lanes.xp
         distance = self._distance(point)
         self.is_sound = self.is_sound & (distance <= self._tolerated) & xp.isfinite(distance)
-        if point.equation.convexity < 0:
+        if point.equation.convexity < 0 and "value" not in point.equation.missing:
             self.is_sound = self.is_sound & ~xp.isnan(point.value())
 
     def review(self, run: Descent) -> None:

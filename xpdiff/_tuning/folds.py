@@ -78,7 +78,9 @@ def _evaluate(u: Any, wrt: Sequence[str], rtol: float, fold: Fold, warm: Warm) -
             holdout = float(bound.bind_loss(fold.holdout).at(x).value())
         gradient = {name: to_host(part)[0].astype(float) for name, part in best.value.items()}
         status = outcome.derivative.status
-        return Evaluation([Warm(x, best.w)], float(outer.value(x)), gradient, holdout, status)
+        return Evaluation(
+            [Warm(bound.like_x(x), best.w)], float(outer.value(x)), gradient, holdout, status
+        )
 
 
 def _total(evaluations: Iterable[Evaluation]) -> Evaluation:

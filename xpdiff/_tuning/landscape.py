@@ -33,7 +33,7 @@ class Landscape:
     ) -> None:
         self.folds, self.shrink, self._evaluate = folds, shrink, evaluate
         self._bound = bound = Bound.of(folds[0].problem, u, x0, wrt, folds[0].outer)
-        _refuse_layouts(bound)
+        _refuse_batch(bound)
         self._u, self._x0 = u, x0
         self._names = bound.binding.wanted
         if not self._names:
@@ -54,12 +54,11 @@ class Landscape:
         names = {name for leaf, name in penalties if isinstance(leaf, L1 | GroupL1)}
         self.sparsifiers = self.coordinates.log_indicator(names)
 
-    def bind(self, fold: Fold, u: Any = None) -> Bound:
-        """`fold` at `u`, or at the start."""
-        bound = Bound.of(
-            fold.problem, self._u if u is None else u, self._x0, self._names, fold.outer
-        )
-        _refuse_layouts(bound)
+    def bind(self, fold: Fold, u: Any = None, x: Any = None) -> Bound:
+        """`fold` at `u` and from `x`, or at the start."""
+        u, x = self._u if u is None else u, self._x0 if x is None else x
+        bound = Bound.of(fold.problem, u, x, self._names, fold.outer)
+        _refuse_batch(bound)
         if fold.holdout:
             with bound.space.active():
                 bound.bind_loss(fold.holdout)
@@ -72,11 +71,11 @@ class Landscape:
             return True
         slack = {"outer": 0.0, "holdout": 0.0}
         for fold, warm in zip(self.folds, found.warm, strict=True):
-            bound = self.bind(fold, u)
+            bound = self.bind(fold, u, warm.x)
             with bound.space.active():
                 for name in slack:
                     if loss := getattr(fold, name):
-                        slack[name] += _leeway(bound.bind_loss(loss), warm.x)
+                        slack[name] += _leeway(bound.bind_loss(loss), bound.x0)
         losses = [step.loss, step.holdout], [found.loss, found.holdout]
         return bool(np.isclose(*losses, 1e-6, list(slack.values()), equal_nan=True).all())
 
@@ -127,13 +126,11 @@ def _params_by_array(skeleton: Any, params: list[Param]) -> dict[str, list[Param
     }
 
 
-def _refuse_layouts(bound: Bound) -> None:
+def _refuse_batch(bound: Bound) -> None:
     if bound.space.batch:
         raise InputError(
             "tune takes no Batch. Give it a list of problems, or loop over hypergradient yourself."
         )
-    if bound.binding.packing:
-        raise InputError("tune takes no nested x0. Pack x into one array inside your function.")
 
 
 def _leeway(loss: Equation, x: Array) -> float:

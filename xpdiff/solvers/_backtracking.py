@@ -27,6 +27,8 @@ class Backtracking(Solver):
     shrink: float = 0.5
     decrease: float = 0.3
 
+    _kinds = ("minimum",)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "shrink", take_number("shrink", self.shrink, high=1.0))
         object.__setattr__(self, "decrease", take_number("decrease", self.decrease, high=1.0))

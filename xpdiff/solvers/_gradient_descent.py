@@ -12,13 +12,16 @@ from xpdiff._iteration.spectrum import Spectrum
 class GradientDescent(FirstOrder):
     """x ← x − step · M ∇f(x).
 
+    Here and in `HeavyBall` and `Nesterov`, each setting may be a `Param`, with one value or one for
+    each step. `Exact()` then differentiates in it.
+
     Args:
         step: The step size. Left out, it is the optimal 2 / (L + m).
         preconditioner: A fixed, symmetric M ≈ H⁻¹: an array of x's shape, a matrix, a function
             of one vector, or "auto" to let the terms supply it at x0.
     """
 
-    step: float | None = None
+    step: Any = None
     _: KW_ONLY
     preconditioner: Any = None
 
@@ -27,10 +30,10 @@ class GradientDescent(FirstOrder):
 
     def _rule(self, precondition: Map | None) -> Rule:
         assert self.step is not None
-        return _GradientDescentRule(self.step, precondition=precondition)
+        return GradientDescentRule(self.step, precondition=precondition)
 
 
-class _GradientDescentRule(Rule):
+class GradientDescentRule(Rule):
     depth = 1
 
     def advance(self, state: State, descent: Array) -> State:

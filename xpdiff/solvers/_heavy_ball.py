@@ -22,8 +22,8 @@ class HeavyBall(FirstOrder):
         preconditioner: As for `GradientDescent`.
     """
 
-    step: float | None = None
-    momentum: float | None = None
+    step: Any = None
+    momentum: Any = None
     _: KW_ONLY
     preconditioner: Any = None
 

@@ -32,6 +32,8 @@ class LBFGS(Solver):
     _: KW_ONLY
     preconditioner: Any = None
 
+    _kinds = ("minimum",)
+
     def __post_init__(self) -> None:
         check_count("memory", self.memory, 1)
 

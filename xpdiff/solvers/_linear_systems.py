@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from xpdiff._accuracy.task import DEFECT_MESSAGES
+from xpdiff._accuracy.task import DEFECT_MESSAGES, singular_message
 from xpdiff._core import policy
-from xpdiff._core.arrays import Array
+from xpdiff._core.arrays import Array, Map
 from xpdiff._core.errors import SolveError
 from xpdiff._iteration.solver import LinearMethod, Solver
 from xpdiff._iteration.spectrum import given_preconditioner
@@ -15,6 +15,9 @@ from xpdiff._linalg.cg import ConjugateGradients
 from xpdiff._linalg.factors import Defect
 from xpdiff._linalg.inverse import Inverse
 from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._lockstep.gmres import Gmres
+from xpdiff._lockstep.lanes import Lanes
+from xpdiff._lockstep.unsymmetric import System, Systems
 from xpdiff._problem.equation import Linearisation
 
 
@@ -28,6 +31,8 @@ class CG(Solver):
 
     _: KW_ONLY
     preconditioner: Any = None
+
+    _kinds = ("minimum",)
 
     def _linear(self, point: Linearisation) -> LinearMethod:
         domain, eps = point.equation.domain, point.equation.space.eps
@@ -45,29 +50,78 @@ class CG(Solver):
 
 
 @dataclass(frozen=True)
-class Direct(Solver):
-    """Forms and factors the Hessian, for `Inexact(solver=...)`. It suits a small x."""
+class GMRES(Solver):
+    """Restarted GMRES, for `Inexact(solver=...)` where the Jacobian is not symmetric.
+
+    Args:
+        preconditioner: A symmetric M near the Jacobian's inverse, as for `GradientDescent`.
+    """
+
+    _: KW_ONLY
+    preconditioner: Any = None
 
     def _linear(self, point: Linearisation) -> LinearMethod:
-        return refinement(point, Inverse(point.equation.domain, "direct"))
+        space, lanes = point.equation.space, Lanes(point.equation.space)
+
+        def iterates(operator: Jacobian, rhs: Array) -> Iterator[Array]:
+            given = given_preconditioner(self.preconditioner, lambda: point)
+            w, residual, previous = space.zeros(rhs.shape), -rhs, math.inf
+            noise = policy.TRUSTED_BITS * space.eps * space.norm(rhs)
+            while noise < (size := space.norm(residual)) < previous:
+                gmres = Gmres(lanes, operator.apply, given, residual / size)
+                state, start, count = gmres.start(goal := lanes.zero + noise / size), w, 0
+                while bool(state.is_open):
+                    state, count = gmres.step(goal, state, count), count + 1
+                    yield (w := start + size * gmres.as_seeds(state.w))
+                residual, previous = -rhs - operator.apply(w), size
+
+        return LinearMethod(self, iterates)
+
+
+@dataclass(frozen=True)
+class Direct(Solver):
+    """Forms and factors the Hessian or Jacobian, for `Inexact(solver=...)`. It suits a small x."""
+
+    def _linear(self, point: Linearisation) -> LinearMethod:
+        if point.equation.is_symmetric:
+            return refinement(point, Inverse(point.equation.domain, "direct"))
+        space, is_map = point.equation.space, point.equation.is_map
+
+        def iterates(operator: Jacobian, rhs: Array) -> Iterator[Array]:
+            system, zero = System(Systems(Lanes(space), True, is_map), operator), space.zeros(())
+            floor = zero + space.eps**policy.FLAT_POWER * space.norm(rhs)
+
+            def solve(residual: Array) -> Array:
+                found = system.solve(residual, zero + policy.PLAIN_REDUCTION, floor)
+                if math.isinf(float(found.condition)):
+                    raise SolveError(singular_message(is_map))
+                return found.w
+
+            return _corrections(operator, rhs, solve)
+
+        return LinearMethod(self, iterates)
 
 
 def refinement(point: Linearisation, inverse: Inverse) -> LinearMethod:
-    """Newton's method on a quadratic: each step solves for what the last one left."""
-    space = point.equation.space
-
     def iterates(operator: Jacobian, rhs: Array) -> Iterator[Array]:
-        w, residual, previous = space.zeros(rhs.shape), rhs, math.inf
-        while True:
+        def solve(residual: Array) -> Array:
             correction = inverse.solve(operator, residual, policy.PLAIN_REDUCTION, careful=True).w
             _refuse_defect(point, inverse.defect)
-            if not (length := space.norm(correction)) < policy.GAIN * previous:
-                return
-            w, previous = w - correction, length
-            yield w
-            residual = operator.apply(w) + rhs
+            return correction
+
+        return _corrections(operator, rhs, solve)
 
     return LinearMethod(Direct() if inverse.is_direct else CG(), iterates)
+
+
+def _corrections(operator: Jacobian, rhs: Array, solve: Map) -> Iterator[Array]:
+    """Newton's method on a linear system: each step solves for what the last one left."""
+    space = operator.domain.space
+    w, residual, previous = space.zeros(rhs.shape), rhs, math.inf
+    while (length := space.norm(correction := solve(residual))) < policy.GAIN * previous:
+        w, previous = w - correction, length
+        yield w
+        residual = operator.apply(w) + rhs
 
 
 def _refuse_defect(point: Linearisation, defect: Defect) -> None:

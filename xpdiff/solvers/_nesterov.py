@@ -19,8 +19,8 @@ class Nesterov(FirstOrder):
         preconditioner: As for `GradientDescent`.
     """
 
-    step: float | None = None
-    momentum: float | None = None
+    step: Any = None
+    momentum: Any = None
     _: KW_ONLY
     preconditioner: Any = None
 
@@ -37,7 +37,7 @@ class Nesterov(FirstOrder):
 
 
 class _NesterovRule(Rule):
-    depth = 2
+    depth, looks_ahead = 2, True
 
     def probe(self, state: State) -> Array:
         x, previous = state

@@ -53,7 +53,7 @@ class _Recomputed(Recording):
     def advance(self, steps: int) -> State:
         step, observe, marks, state = self._run.step, self._run.observe, self._marks, self._state
         for k in range(self._steps + 1, steps + 1):
-            state = step(state)
+            state = step(state, k - 1)
             if k in marks:
                 self._saved.append((k, state))
             observe(k, state[0])
@@ -69,8 +69,8 @@ class _Recomputed(Recording):
                 saved.pop()
             k, state = saved[-1]
             for stop in _stops(k, wanted, self._slots - len(saved) + 1):
-                for _ in range(stop - k):
-                    state = step(state)
+                for taken in range(k, stop):
+                    state = step(state, taken)
                 k = stop
                 saved.append((k, state))
             del saved[self._slots :]

@@ -117,7 +117,7 @@ class _OnDisk(Recording):
         state = self._stored_state(stored) if stored > self._steps else self._state
         step, observe, keep = self._run.step, self._run.observe, self._iterates.append
         for k in range(stored + 1, steps + 1):
-            state = step(state)
+            state = step(state, k - 1)
             keep(state[0])
             observe(k, state[0])
         self._steps, self._state = steps, state
@@ -156,7 +156,7 @@ class _OnDisk(Recording):
         self._folder.check_present(last)
         for k in sorted({1, last}) if last else ():
             before = self._stored_state(k - 1)
-            found, expected = self._iterates[k], self._run.step(before)[0]
+            found, expected = self._iterates[k], self._run.step(before, k - 1)[0]
             allowed = REPLAY_TOLERANCE * space.eps * space.norm(found, *before)
             allowed += self._run.slack * space.norm(found - before[0])
             if not space.norm(found - expected) <= allowed:

@@ -39,7 +39,7 @@ class _InMemory(Recording):
         step, observe, keep = self._run.step, self._run.observe, self._states.append
         state = self._states[-1]
         for k in range(len(self._states), steps + 1):
-            state = step(state)
+            state = step(state, k - 1)
             keep(state)
             observe(k, state[0])
         return state

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from xpdiff._core.arrays import Array, Arrays, Map, Shape, Space
@@ -9,8 +10,9 @@ from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import take_result
 from xpdiff._core.trees import nest, unnest
 from xpdiff._problem.binding import Binding
-from xpdiff._problem.equation import Objective
-from xpdiff._problem.own import OwnObjective, OwnTerm
+from xpdiff._problem.equation import Equation, Kind
+from xpdiff._problem.own import OwnEquation, OwnTerm, maker, spelt
+from xpdiff._problem.param import Param
 from xpdiff._problem.term import Term
 
 
@@ -35,37 +37,50 @@ def from_derivatives(
         value: `value(x, u)` is f, for `Backtracking` and for an outer loss.
         grad_u: `grad_u(x, u)` is ∇ᵤf, for an outer loss that depends on u directly.
     """
-    return _Callables(
-        grad=grad, hvp=hvp, mixed=mixed, mixed_transpose=mixed_transpose, value=value, grad_u=grad_u
+    return Callables(
+        "minimum",
+        (),
+        grad=grad,
+        hvp=hvp,
+        mixed=mixed,
+        mixed_transpose=mixed_transpose,
+        value=value,
+        grad_u=grad_u,
     )
 
 
-class _Callables(OwnTerm):
-    def __init__(self, **functions: Callable[..., Any] | None) -> None:
+class Callables(OwnTerm):
+    def __init__(
+        self, kind: Kind, params: tuple[Param, ...], **functions: Callable[..., Any] | None
+    ) -> None:
+        self._kind, self._params = kind, params
         for name, function in functions.items():
             if not callable(function) and (function is not None or name == "grad"):
-                raise InputTypeError(f"{name} must be a function, not {function!r:.60}.")
+                raise InputTypeError(
+                    f"{spelt(kind, name)} must be a function, not {function!r:.60}."
+                )
         self._functions = {name: f for name, f in functions.items() if f is not None}
         self._missing = frozenset(functions) - frozenset(self._functions)
 
     def __repr__(self) -> str:
-        return "from_derivatives(...)"
+        return f"{maker(self._kind, 'from_derivatives')}(...)"
 
     def _runs_alone(self, space: Space) -> bool:
         return True
 
-    def _bind(self, binding: Binding) -> Objective:
-        return _Objective(self, binding)
+    def _bind(self, binding: Binding) -> Equation:
+        return _Equation(self, binding)
 
 
-class _Objective(OwnObjective):
-    def __init__(self, term: _Callables, binding: Binding) -> None:
-        super().__init__(binding)
-        self._functions, self.missing = term._functions, term._missing
+class _Equation(OwnEquation):
+    def __init__(self, term: Callables, binding: Binding) -> None:
+        super().__init__(binding, term._kind)
+        self._functions, self.missing = term._functions, term._missing | {"bend"}
 
     def _checked(self, source: str, result: Any, shape: Shape) -> Array:
         # A gradient is all round-off at the solution, so it cannot be its own scale.
-        array = take_result(self.space, source, result, scale=float(source == "grad"))
+        scale, source = float(source == "grad"), spelt(self.kind, source)
+        array = take_result(self.space, source, result, scale)
         if tuple(array.shape) == shape:
             return array
         if math.prod(array.shape) == math.prod(shape) == 1:
@@ -79,7 +94,7 @@ class _Objective(OwnObjective):
         result = self._call(name, x, *vectors)
         if not (packing := self.binding.packing):
             return self._checked(name, result, self.shape)
-        given = unnest(packing.skeleton, f"What {name} returns", result)
+        given = unnest(packing.skeleton, f"What {spelt(self.kind, name)} returns", result)
         parts = {
             key: self._checked(name, given[key][1], shape)
             if key in given
@@ -99,24 +114,25 @@ class _Objective(OwnObjective):
         wanted = (key for key in self.binding.wanted if key in given)
         return {key: self._checked(name, given[key][1], tuple(u[key].shape)) for key in wanted}
 
-    def _hvp(self, x: Array, v: Array) -> Array:
-        return self._like_x("hvp", x, self.binding.like_x(v))
+    def _times(self, name: str, x: Array, v: Array) -> Array:
+        return self._like_x(name, x, self.binding.like_x(v))
 
     def value(self, x: Array) -> Array:
         return self._checked("value", self._call("value", x), ())
 
-    def gradient(self, x: Array) -> Array:
+    def field(self, x: Array) -> Array:
         return self._like_x("grad", x)
 
-    def hessian(self, x: Array) -> Map:
-        each = self._gradient_difference if "hvp" in self.missing else self._hvp
+    def product(self, x: Array, is_transposed: bool) -> Map:
+        name = "vjp" if is_transposed and not self.is_symmetric else "hvp"
+        each = self._difference if name in self.missing else partial(self._times, name)
         return lambda seeds: self.space.xp.stack([each(x, v) for v in self.space.xp.unstack(seeds)])
 
-    def _gradient_difference(self, x: Array, v: Array) -> Array:
+    def _difference(self, x: Array, v: Array) -> Array:
         """Lets a solve choose and judge its steps. No derivative is ever built on this."""
         reach = max(self.space.norm(x), 1e-3) * self.space.eps ** (1 / 3)
         h = reach / (self.space.norm(v) or 1.0)
-        return (self.gradient(x + h * v) - self.gradient(x - h * v)) / (2 * h)
+        return (self.field(x + h * v) - self.field(x - h * v)) / (2 * h)
 
     def mixed(self, x: Array, du: Arrays) -> Array:
         xp, u = self.space.xp, self.binding.u

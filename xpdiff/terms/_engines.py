@@ -4,6 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from typing import Any, Literal
 
 import array_api_compat as compat
@@ -30,6 +31,16 @@ class Engine(ABC):
     def transpose(self, f: Function, at: Any) -> Function:
         """Linearise `f` once; the result maps a batch of cotangents back through it."""
 
+    @abstractmethod
+    def pull(self, f: Function, at: Any) -> Function:
+        """The same for one cotangent. It is linear, so its own transpose goes forwards."""
+
+    def cast(self, array: Any, dtype: Any) -> Any:
+        return array if array.dtype == dtype else array.astype(dtype)
+
+    def concat(self, vectors: list[Any]) -> Any:
+        return self.library.concatenate(vectors)
+
     def each(self, f: Callable[..., Any], axes: tuple[Any, ...], *arguments: Any) -> Any:
         """`f` for each problem of a batch."""
         raise NotMappableError
@@ -45,7 +56,7 @@ def native_engine(space: Space) -> EngineName | None:
 
 def load_engine(name: EngineName) -> Engine:
     arrays = {"autograd": "NumPy arrays", "torch": "tensors", "jax": "JAX arrays"}[name]
-    return _engine(require(name, name, f"from_function on {arrays}"))
+    return _engine(require(name, name, f"Differentiating a function of {arrays}"))
 
 
 @cache
@@ -68,8 +79,15 @@ class _Functional(Engine):
         return gradient
 
     def transpose(self, f: Function, at: Any) -> Function:
+        mapped: Function = self._transforms.vmap(self.pull(f, at))
+        return mapped
+
+    def pull(self, f: Function, at: Any) -> Function:
         _, pull = self._transforms.vjp(f, at)
-        return lambda batch: self._transforms.vmap(pull)(batch)[0]
+        return lambda cotangent: pull(cotangent)[0]
+
+    def cast(self, array: Any, dtype: Any) -> Any:
+        return array.to(dtype) if compat.is_torch_array(array) else super().cast(array, dtype)
 
     def each(self, f: Callable[..., Any], axes: tuple[Any, ...], *arguments: Any) -> Any:
         try:
@@ -96,8 +114,15 @@ class _Autograd(Engine):
         return gradient
 
     def transpose(self, f: Function, at: Any) -> Function:
-        pull, _ = self._trace(f, at)
+        pull = self.pull(f, at)
         return lambda batch: _stack([pull(each) for each in _unstack(batch)])
+
+    def pull(self, f: Function, at: Any) -> Function:
+        pull: Function = self._trace(f, at)[0]
+        return pull
+
+    def concat(self, vectors: list[Any]) -> Any:
+        return import_module("autograd.numpy").concatenate(vectors)
 
 
 def _unstack(batch: Any) -> list[Any]:

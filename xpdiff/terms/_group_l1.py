@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.arrays import Array, Arrays, add_by_name
 from xpdiff._core.errors import InputError
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.domain import Domain
@@ -165,3 +165,14 @@ class _GroupNormPoint(Linearisation):
 
     def mixed_transpose(self, v: Array) -> Arrays:
         return self._weights.cotangent(v * self._direction)
+
+    def bend(self, w: Array, dx: Array, du: Arrays) -> tuple[Array, Arrays]:
+        norm, normal, weights = self._norm, self._direction, self._weights
+        inverse = safe_ratio(norm.space, 1 + 0 * self._length, self._length)
+        turn, across = inverse * norm.across(normal, dx), inverse * norm.across(normal, w)
+        growth = norm.group_sum(normal * dx)
+        third = (
+            turn * norm.group_sum(normal * w) + normal * norm.group_sum(turn * w) + across * growth
+        )
+        x_bar = weights.tangent(du) * across - weights.value * inverse * third
+        return x_bar, add_by_name(weights.cotangent(w * turn), weights.bend(w * normal, du))

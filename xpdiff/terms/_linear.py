@@ -8,9 +8,10 @@ from xpdiff._linalg.matrix import Matrix, PerTarget
 from xpdiff._linalg.operator import Operator
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import Coefficient
-from xpdiff._problem.composite import Composite, Phi
+from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.param import take_argument, take_data, take_weight
+from xpdiff._problem.phi import Phi
 from xpdiff._problem.term import Term
 from xpdiff.terms._data import bind_data, matrix_shape
 
@@ -19,7 +20,7 @@ class LinearLoss(Term, Phi):
     """Σᵢ wᵢ ℓ(zᵢ, yᵢ) with z = A x. To add a loss, subclass it with a convex ℓ.
 
     A subclass defines `loss(xp, z, y)`, `derivatives(xp, z, y)`, and if y may be a `Param`,
-    `target_derivatives(xp, z, y)`.
+    `target_derivatives(xp, z, y)`. Second derivatives in u need `third_derivative(xp, z, y)`.
 
     Args:
         A: The data, one row a sample: dense, sparse, a data frame, or an operator; or a `Param`.

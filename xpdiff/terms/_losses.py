@@ -9,8 +9,8 @@ from xpdiff._core.errors import InputError
 from xpdiff._core.inputs import Input
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import Coefficient
-from xpdiff._problem.composite import Phi, Square
 from xpdiff._problem.param import Param, take_width
+from xpdiff._problem.phi import Phi, Square
 from xpdiff.terms._labels import BinaryClassifier
 from xpdiff.terms._linear import LinearLoss
 
@@ -38,6 +38,9 @@ class Logistic(BinaryClassifier):
         odds = xp.exp(y * z)
         return y / (-1.0 - odds), lambda: 1.0 / (odds + 2.0 + 1.0 / odds)
 
+    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
+        return -xp.tanh(z / 2) * self.derivatives(xp, z, y)[1]()
+
 
 class SquaredHinge(BinaryClassifier):
     """Σᵢ wᵢ max(0, 1 − bᵢ ⟨aᵢ, x⟩)², with the larger of b's two labels as +1.
@@ -53,6 +56,9 @@ class SquaredHinge(BinaryClassifier):
     def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
         gap = xp.maximum(1.0 - y * z, _number(xp, 0.0, z))
         return -2.0 * y * gap, lambda: 2.0 * xp.astype(gap > 0, z.dtype)
+
+    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
+        return xp.zeros_like(z)
 
 
 class LeastSquares(LinearLoss, Square):
@@ -102,6 +108,14 @@ class Huber(LinearLoss):
         excess = z - y - self.derivatives(xp, z, y)[0]
         return xp.abs(excess), xp.astype(excess > 0, z.dtype) - xp.astype(excess < 0, z.dtype)
 
+    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
+        return xp.zeros_like(z)
+
+    def _argument_curvature(self, xp: Any, z: Array, y: Array) -> dict[tuple[str, str], Array]:
+        side = self._width_derivatives(xp, z, y)[1]
+        pairs = ("target", "target"), ("target", "width"), ("width", "width")
+        return dict(zip(pairs, (1 - side * side, -side, -side * side), strict=True))
+
 
 class Poisson(LinearLoss):
     """Σᵢ wᵢ (exp⟨aᵢ, x⟩ − yᵢ ⟨aᵢ, x⟩), for counts y ≥ 0.
@@ -118,6 +132,12 @@ class Poisson(LinearLoss):
 
     def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
         return -z, -xp.ones_like(z)
+
+    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
+        return xp.exp(z)
+
+    def _argument_curvature(self, xp: Any, z: Array, y: Array) -> dict[tuple[str, str], Array]:
+        return {("target", "target"): xp.zeros_like(z)}
 
     def _bind_targets(self, binding: Binding, rows: Shape) -> Coefficient:
         counts = super()._bind_targets(binding, rows)

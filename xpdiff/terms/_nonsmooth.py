@@ -10,7 +10,7 @@ from typing import Any
 from xpdiff._core.arrays import Array, Arrays, Shape, Space, add_by_name
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import Varying
-from xpdiff._problem.composite import Phi
+from xpdiff._problem.phi import Phi
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,9 @@ class Spread:
         if not self.varies:
             return {}
         return self.coefficient.cotangent(self.factor * self.binding.penalised.apply(batch))
+
+    def bend(self, batch: Array, du: Arrays) -> Arrays:
+        return self.coefficient.bend(self.factor * self.binding.penalised.apply(batch), du)
 
     def _whole(self, batch: Array, fill: float) -> Array:
         kept = self.binding.penalised
@@ -76,6 +79,9 @@ class Weights:
             total = add_by_name(total, part.cotangent(batch))
         return total
 
+    def bend(self, batch: Array, du: Arrays) -> Arrays:
+        return reduce(add_by_name, (part.bend(batch, du) for part in self.parts), Arrays())
+
 
 class Slope(Phi):
     """sign · z: a 1-norm on one face."""
@@ -90,6 +96,9 @@ class Slope(Phi):
 
     def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
         return self._sign, lambda: 0 * z
+
+    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
+        return xp.zeros_like(z)
 
 
 def safe_ratio(space: Space, top: Array, bottom: Array) -> Array:

@@ -52,7 +52,8 @@ def stage(f: Callable[[Array, Arrays], Array], x: Any, u: Arrays) -> tuple[Progr
         return program, constants
 
     def derivatives(x: Array, u: Arrays, constants: Arrays) -> Any:
-        gradients, pull = jax.vjp(lambda *pair: jax.grad(program, (0, 1))(*pair, constants), x, u)
+        gradient = jax.grad(lambda x, u: program(x, u, constants).sum(), (0, 1))
+        gradients, pull = jax.vjp(gradient, x, u)
         return gradients, pull(gradients)
 
     # What a custom rule closes over shows only in the derivatives.

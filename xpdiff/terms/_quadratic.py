@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 from xpdiff._core.arrays import Shape
 from xpdiff._core.errors import InputError
 from xpdiff._problem.binding import Binding
-from xpdiff._problem.composite import Composite, Square
+from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.param import Argument, take_data, take_weight
+from xpdiff._problem.phi import Square
 from xpdiff._problem.term import Term
 from xpdiff.terms._data import bind_data, matrix_shape
 

@@ -6,9 +6,10 @@ from xpdiff._core.arrays import Shape
 from xpdiff._linalg.operator import Selection
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import GroupMap
-from xpdiff._problem.composite import Composite, Square
+from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.param import Argument, Groups, take_argument, take_weight
+from xpdiff._problem.phi import Square
 from xpdiff._problem.term import Term
 
 

@@ -13,8 +13,9 @@ from xpdiff._linalg.matrix import Matrix, PerClass
 from xpdiff._linalg.operator import Operator
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import Coefficient
-from xpdiff._problem.composite import Composite, Square
+from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
+from xpdiff._problem.phi import Square
 from xpdiff._problem.sum import Sum
 from xpdiff.terms._labels import Classifier
 
@@ -52,6 +53,14 @@ class Softmax(Classifier):
         # The true class gets minus the others' sum, because p − 1 is round-off when p is near 1.
         others = p - y * p
         return others - y * xp.sum(others, axis=-2, keepdims=True), lambda: p
+
+    def _bend(
+        self, xp: Any, z: Array, y: Array, p: Array, dz: Array, dwidth: Array
+    ) -> tuple[Array, Array]:
+        shares = self.derivatives(xp, z, y)[1]()
+        moved = self._curvature_times(xp, z, y, dz)
+        centred = p - xp.sum(shares * p, axis=-2, keepdims=True)
+        return moved * centred - shares * xp.sum(moved * p, axis=-2, keepdims=True), None
 
     def _labels(self) -> tuple[Any, ...]:
         return self._distinct + self._more_classes

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 from xpdiff._core.arrays import Array
@@ -9,9 +10,10 @@ from xpdiff._core.errors import InputError
 from xpdiff._linalg.curvature import Across, Curvature
 from xpdiff._linalg.differences import Differences
 from xpdiff._problem.binding import Binding
-from xpdiff._problem.composite import Composite, Phi
+from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.param import Argument, take_weight, take_width
+from xpdiff._problem.phi import Phi
 from xpdiff._problem.term import Term
 
 
@@ -71,6 +73,28 @@ class _Length(Phi):
         length, normal = self._polar(xp, z)
         first = self._eps / length
         return first, -xp.expand_dims(first / length, axis=self._axis) * normal
+
+    def _curvature_times(self, xp: Any, z: Array, y: Array, v: Array) -> Array:
+        length, normal = self._polar(xp, z)
+        across = v - normal * xp.sum(normal * v, axis=self._axis, keepdims=True)
+        return across / xp.expand_dims(length, axis=self._axis)
+
+    def _bend(
+        self, xp: Any, z: Array, y: Array, p: Array, dz: Array, dwidth: Array
+    ) -> tuple[Array, Array]:
+        (length, normal), axis = self._polar(xp, z), self._axis
+        wide = partial(xp.expand_dims, axis=axis)
+        share, along = self._eps / length, xp.sum(normal * p, axis=axis)
+        growth = (xp.sum(normal * dz, axis=axis) + share * dwidth) / length
+        turn = dz / wide(length) - normal * wide(growth)
+        dalong = xp.sum(turn * p, axis=axis) - growth * along
+        curved = turn * wide(along) + normal * wide(dalong) + wide(growth) * p
+        dshare = dwidth / length - share * growth
+        return -curved / wide(length), -(dshare * along + share * dalong) / length
+
+    def _argument_curvature(self, xp: Any, z: Array, y: Array) -> dict[tuple[str, str], Array]:
+        length, normal = self._polar(xp, z)
+        return {("width", "width"): xp.sum(normal * normal, axis=self._axis) / length}
 
     def _describe_curvature(self, weights: Array, second: Array) -> Curvature:
         length, normal = second

@@ -1,0 +1,90 @@
+"""The φ of Σ w φ(Kx, y), and its derivatives."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from xpdiff._core.arrays import Array
+from xpdiff._core.errors import InputTypeError
+from xpdiff._linalg.curvature import Curvature
+
+
+class Phi(ABC):
+    """A convex function of each row of z = Kx, and of that row's target."""
+
+    curvature_range = (0.0, math.inf)
+
+    @abstractmethod
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        """ℓ for each sample, written against the array namespace `xp`."""
+
+    @abstractmethod
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        """∂ℓ/∂z, and a function that gives ∂²ℓ/∂z², which a first-order solve never calls."""
+
+    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        """∂ℓ/∂y and ∂²ℓ/∂z∂y. Needed only if y is a `Param`."""
+        raise InputTypeError(
+            f"y can be a Param only if {type(self).__name__} defines target_derivatives."
+        )
+
+    def _width_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        """The same for the number that shapes φ, such as Huber's delta."""
+        raise NotImplementedError
+
+    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
+        """∂³ℓ/∂z³. Needed only for second derivatives in u."""
+        raise NotImplementedError
+
+    def _bend(
+        self, xp: Any, z: Array, y: Array, p: Array, dz: Array, dwidth: Array
+    ) -> tuple[Array, Array]:
+        """How (∂²ℓ/∂z²) p and ⟨∂²ℓ/∂z∂width, p⟩ move. In no φ of ours does y move them."""
+        return self.third_derivative(xp, z, y) * p * dz, 0 * dz
+
+    def _argument_curvature(self, xp: Any, z: Array, y: Array) -> dict[tuple[str, str], Array]:
+        """The second derivatives of ℓ in "target" and "width", by pairs in that order."""
+        raise NotImplementedError
+
+    def _check_bends(self, has_moving_target: bool) -> None:
+        """A subclass that changes `derivatives` must not inherit the higher ones."""
+
+        def has(*names: str) -> bool:
+            defined = (vars(kind).keys() & {"derivatives", *names} for kind in type(self).__mro__)
+            return not next(filter(None, defined)).isdisjoint(names)
+
+        name = type(self).__name__
+        if not has("third_derivative", "_bend"):
+            raise InputTypeError(f"A second derivative needs {name} to define third_derivative.")
+        if has_moving_target and not has("_argument_curvature"):
+            raise InputTypeError(f"{name} has no second derivative in y. Use from_function.")
+
+    def _curvature_times(self, xp: Any, z: Array, y: Array, v: Array) -> Array:
+        one = xp.ones((), dtype=z.dtype, device=getattr(z, "device", None))
+        return self._describe_curvature(one, self.derivatives(xp, z, y)[1]()).times(v)
+
+    def _describe_curvature(self, weights: Array, second: Array) -> Curvature:
+        """A φ of several channels lays out `second` as it likes, and says here what it means."""
+        return Curvature(weights * second)
+
+
+class Square(Phi):
+    """½ (z − y)², or ½ z² with no target."""
+
+    curvature_range = (1.0, 1.0)
+
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        return 0.5 * self.derivatives(xp, z, y)[0] ** 2
+
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        return z if y is None else z - y, lambda: xp.ones_like(z)
+
+    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        return y - z, -xp.ones_like(z)
+
+    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
+        return xp.zeros_like(z)
+
+    def _argument_curvature(self, xp: Any, z: Array, y: Array) -> dict[tuple[str, str], Array]:
+        return {("target", "target"): xp.ones_like(z)}
