@@ -74,7 +74,12 @@ def test_workloads_follow_their_sizes_and_seed(make, sizes, shapes):
 
 @pytest.mark.parametrize(
     ("name", "sizes"),
-    [("many", {"batch": 41}), ("episodes", {"batch": 8}), ("survival", {"rows": 60})],
+    [
+        ("many", {"batch": 41}),
+        ("episodes", {"batch": 8}),
+        ("survival", {"rows": 60}),
+        ("equilibrium", {"rows": 8}),
+    ],
 )
 def test_the_batches_and_the_lifetimes_are_those_of_the_race(name, sizes):
     raced = getattr(installed_workloads, name)(3, 0.01)

@@ -197,19 +197,18 @@ def test_jax_nests_vmap_and_takes_a_traced_start():
 
 @pytest.mark.parametrize("outer", ["jacfwd", "jacrev"])
 @pytest.mark.parametrize("inner", ["jacfwd", "jacrev"])
-def test_a_second_derivative_is_refused(lib, outer, inner):
+def test_a_second_derivative_has_its_closed_form(lib, outer, inner):
     second = getattr(lib.func, outer)(getattr(lib.func, inner)(lambda u: lib.argmin(SCALAR, u)))
-    with pytest.raises(xd.XpdiffError, match="first derivatives only"):
-        second(lib.array(1.0))
+    assert float(second(lib.array(1.0))) == pytest.approx(0.25, rel=1e-3)
 
 
 @pytest.mark.torch
-def test_autograd_refuses_a_second_derivative_only_when_it_is_taken():
+def test_autograd_takes_a_second_derivative():
     u = torch.tensor(1.0, requires_grad=True)
     (slope,) = torch.autograd.grad(torch_argmin(SCALAR, u), u, create_graph=True)
     assert slope.item() == pytest.approx(-0.25, rel=1e-3)
-    with pytest.raises(xd.XpdiffError, match="first derivatives only"):
-        (slope + u).backward()
+    (slope + u).backward()
+    assert u.grad.item() == pytest.approx(1.25, rel=1e-3)
 
 
 def test_jax_differentiates_a_derivative_in_its_seed():

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -88,6 +88,7 @@ def test_copied_columns_in_a_lasso_have_one_hypergradient():
 
 
 @given(seed=st.integers(0, 999), columns=st.sampled_from([3, 20, 130]), is_cg=st.booleans())
+@example(seed=12, columns=20, is_cg=True)
 def test_redundant_features_give_the_least_norm_derivative(seed, columns, is_cg):
     rng = np.random.default_rng(seed)
     B, mix = rng.standard_normal((3 * columns + 9, columns)), rng.standard_normal((columns, 2))

@@ -177,7 +177,7 @@ def lopsided():
     [{}, {"solver": solvers.GradientDescent(0.5), "steps": 60}, {"mode": xd.Exact()}],
 )
 def test_an_hvp_that_is_not_symmetric_is_refused_in_reverse(run):
-    with pytest.raises(xd.InputError, match=r"not symmetric.*forward mode"):
+    with pytest.raises(xd.InputError, match=r"not symmetric.*xpdiff.root"):
         xd.vjp(lopsided(), 1.0, [0, 1], x0=[0, 0], **run)
     assert xd.jvp(lopsided(), 1.0, 1.0, x0=[0, 0], **run).value[1] == pytest.approx(0.1 / 1.05)
 

@@ -24,6 +24,7 @@ SHAPES = {
 
 
 def draw(shapes, lead=()):
+    rng = np.random.default_rng(1)
     bounds = {"step": (0.01, 0.05), "momentum": (0.2, 0.8), "M": (0.2, 1)}
     u = {name: rng.uniform(*bounds[name], lead + s) for name, s in zip(bounds, shapes, strict=True)}
     return u | {"u": rng.uniform(1, 2, (*lead, 3)), "x0": rng.standard_normal((*lead, 3))}
@@ -100,7 +101,7 @@ def test_a_tape_replays_each_step_with_its_own_settings(tape, tmp_path):
 
 
 def test_a_batch_shares_its_schedule_and_not_its_starts():
-    u, starts = draw(SHAPES["per step"]), rng.standard_normal((4, 3))
+    u, starts = draw(SHAPES["per step"]), np.random.default_rng(2).standard_normal((4, 3))
     found = xd.vjp(MODEL.problem, u | {"x0": Batch(starts)}, R, **learned()).value
     each = [expected(u | {"x0": x0}) for x0 in starts]
     check(found, {n: (np.array if n == "x0" else sum)([e[n] for e in each]) for n in u})

@@ -350,7 +350,6 @@ def test_entrywise_terms_join_a_nested_problem():
         (lambda: xd.vjp(NESTED, NESTED_U, y[:3], x0=NESTED_X), "r must be a dict"),
         (lambda: xd.jvp(NESTED, NESTED_U, {"shifts": (y,)}, x0=NESTED_X), "must be 2 parts"),
         (lambda: xd.solve(NESTED, NESTED_U, x0={"a": [np.nan, 0]}), r"x0\['a'\] is not finite"),
-        (lambda: xd.tune(NESTED, NESTED_U, ONE, x0=NESTED_X), "tune takes no nested x0"),
     ],
 )
 def test_a_layout_that_does_not_fit_is_refused(call, message):

@@ -49,7 +49,7 @@ def test_xpdiff_and_the_truth_agree(name):
     assert relative_error(xd.hypergradient(problem, data["u"], outer).value, truth) < 1e-7
 
 
-@pytest.mark.parametrize("name", ["many", "episodes", "survival"])
+@pytest.mark.parametrize("name", ["many", "episodes", "survival", "equilibrium"])
 def test_xpdiff_reaches_the_target_on_a_batch_and_on_a_function(name):
     workload, data, truth = tiny(name)
     if workload.is_function:
@@ -80,6 +80,7 @@ def test_the_dense_solve_of_the_truth_inverts_its_hessian(name):
         ("many", "optimistix"),
         ("episodes", "optimistix"),
         ("survival", "bfgs"),
+        ("equilibrium", "jaxopt"),
     ],
 )
 def test_a_peer_agrees_with_the_truth(name, peer):
@@ -168,10 +169,17 @@ def test_the_batch_benchmark_differentiates_the_problem_of_the_race(name):
     assert relative_error(batches.reach(name, data).value, truth) <= TARGET
 
 
-def test_the_jax_benchmark_differentiates_the_problem_of_the_race():
+@pytest.mark.parametrize(
+    ("name", "compiled"),
+    [
+        ("survival", layers.compiled_cox_hypergradient),
+        ("equilibrium", layers.compiled_equilibrium_hypergradient),
+    ],
+)
+def test_the_jax_benchmark_differentiates_the_problem_of_the_race(name, compiled):
     pytest.importorskip("jax").config.update("jax_enable_x64", True)
-    _, data, truth = tiny("survival")
-    value = np.asarray(layers.compiled_cox_hypergradient()(data))
+    _, data, truth = tiny(name)
+    value = np.asarray(compiled()(data))
     assert relative_error(value, truth) <= TARGET
 
 

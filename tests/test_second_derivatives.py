@@ -76,6 +76,7 @@ def test_each_argument_of_each_term(case):
     problem, outer = CASES[case]
     names = {each.name for each in (problem + outer)._arguments() if isinstance(each, Param)}
     u = {name: value for name, value in VALUES.items() if name in names}
+    rng = np.random.default_rng(1)
     du = {name: rng.standard_normal(np.shape(value)) for name, value in u.items()}
     expected = differenced(problem, u, outer, du)
     found = xd.hyperhessian(problem, u, outer, du).value
@@ -124,7 +125,7 @@ def test_a_closed_form():
 
 
 def test_a_batch(hessian):
-    each = rng.uniform(1, 2, (4, 3))
+    each = np.random.default_rng(1).uniform(1, 2, (4, 3))
     found = xd.hyperhessian(LOGISTIC, Batch(each), DISTANCE).value
     assert_allclose(found, [hessian(u) for u in each], 1e-7)
     shared = xd.hyperhessian(LOGISTIC, U, terms.Distance(Batch([TARGET] * 2))).value
@@ -141,7 +142,7 @@ def test_a_large_problem_reaches_rtol():
 
 
 def test_a_map_with_a_flat_direction():
-    (g, transport, x0), cost = sinkhorn(2, 3), rng.uniform(0, 2, (2, 3))
+    (g, transport, x0), cost = sinkhorn(2, 3), np.random.default_rng(1).uniform(0, 2, (2, 3))
     expected = autograd.hessian(lambda cost: transport(unrolled(g, cost, x0, 30), cost))(cost)
     found = xd.hyperhessian(xd.fixed_point(g), cost, terms.from_function(transport), x0=x0)
     assert relative_error(found.value, expected) < 1e-7
@@ -185,7 +186,7 @@ def test_the_jax_layer_in_each_order(first, second, hessian):
 
 
 def test_jax_hessian_of_the_traced_layer_under_vmap(hessian):
-    each = rng.uniform(1, 2, (2, 3))
+    each = np.random.default_rng(1).uniform(1, 2, (2, 3))
     found = jax.jit(jax.vmap(jax.hessian(lambda u: loss(xpdiff.jax.solve(LOGISTIC, u)))))(each)
     assert_allclose(found, [hessian(u) for u in each], 1e-7)
 

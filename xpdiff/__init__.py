@@ -18,7 +18,7 @@ from xpdiff._core.inputs import Batch
 from xpdiff._problem.param import Param
 from xpdiff._sweeps.job import Exact, Inexact
 from xpdiff._tuning.tune import Tuned, tune
-from xpdiff.terms._equations import fixed_point, root
+from xpdiff.terms import fixed_point, root
 
 __version__ = "0.1.0"
 

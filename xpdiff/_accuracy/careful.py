@@ -133,9 +133,11 @@ class _Careful:
         if task.equation.penalty_floor > 0:
             # H is definite, so a defect is one of this precision, and no estimate can be trusted.
             error, status = (math.inf, "precision stall") if defect else (error, status)
-        elif status != "budget spent":
+        elif status != "budget spent" or not (task.max_steps or best.steps >= run.most_steps):
+            # CG gives up on a singular system, whatever is left of the budget.
             if may_be_flat and (verdict := least_norm(task, best, self.method, run.frozen)):
                 return verdict
+            defect = Defect.NONE if status == "budget spent" else defect
             if defect == Defect.INDEFINITE or (defect and task.question):
                 raise SolveError(DEFECT_MESSAGES[defect])
             status = "singular Hessian" if defect else status

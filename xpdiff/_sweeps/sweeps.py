@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 from xpdiff._core import policy
@@ -61,6 +62,14 @@ class AdaptiveRun(Run):
         return self._stepper.linear()
 
 
+def _rule_after(job: Job, rule: Rule, steps: int) -> Rule:
+    return job.learned.rule(rule, steps) if job.learned else rule
+
+
+def _step(job: Job, rule: Rule, state: State, steps: int) -> State:
+    return _rule_after(job, rule, steps).iterate(job.equation, state)
+
+
 class Descent(Run):
     """(IM), (GD) and (HB). No value is read back to the host within a stretch of steps."""
 
@@ -76,16 +85,10 @@ class Descent(Run):
         self.residual = self.point.optimality
         self.supervisor.check(self.state, steps, self.point, self.residual)
 
-    def _rule_after(self, steps: int) -> Rule:
-        return self.job.learned.rule(self.rule, steps) if self.job.learned else self.rule
-
-    def _step(self, state: State, steps: int) -> State:
-        return self._rule_after(steps).iterate(self.job.equation, state)
-
     def _sweep(self, steps: range) -> None:
         watch = self.job.watch
         for step in steps:
-            self.state = self._step(self.state, step - 1)
+            self.state = _step(self.job, self.rule, self.state, step - 1)
             if watch:
                 watch.solve(step, self.state[0])
 
@@ -109,7 +112,7 @@ class ExactForward(Descent):
     def _sweep(self, steps: range) -> None:
         equation, learned, watch = self.job.equation, self.job.learned, self.job.watch
         for step in steps:
-            rule, state = self._rule_after(step - 1), self.state
+            rule, state = _rule_after(self.job, self.rule, step - 1), self.state
             point, probed = equation.at(rule.probe(state)), rule.probe(self._tangent)
             z, *older = rule.update(state, point)
             shrinkage = equation.prox.at(z, rule.step) if equation.prox else None
@@ -148,9 +151,9 @@ class ExactReverse(Descent):
         # An automatic preconditioner is built anew, partly in single precision.
         slack = policy.PRECONDITIONER_SLACK * isinstance(supervisor.solver.preconditioner, str)
         space, settings = job.equation.space, supervisor.settings
-        recording.begin(
-            Trajectory(space, self.state, self._step, observe, settings, job.steps, slack)
-        )
+        # A bound method would make a cycle, which would keep the data alive.
+        step = partial(_step, job, self.rule)
+        recording.begin(Trajectory(space, self.state, step, observe, settings, job.steps, slack))
 
     def _sweep(self, steps: range) -> None:
         self.state = self._recording.advance(steps.stop - 1)
@@ -167,7 +170,7 @@ class ExactReverse(Descent):
         if watch:
             watch.derivative(0, read)
         for back, state in enumerate(self._recording.backwards(), 1):
-            rule = transposed = self._rule_after(self.steps - back)
+            rule = transposed = _rule_after(self.job, self.rule, self.steps - back)
             point, shrunk = equation.at(rule.probe(state)), None
             if equation.prox:
                 z = rule.update(state, point)[0]

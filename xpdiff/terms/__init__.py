@@ -2,6 +2,8 @@
 
 from xpdiff._problem.term import Term
 from xpdiff.terms._callables import from_derivatives
+from xpdiff.terms._equations import fixed_point as fixed_point
+from xpdiff.terms._equations import root as root
 from xpdiff.terms._function import from_function
 from xpdiff.terms._group_l1 import GroupL1
 from xpdiff.terms._linear import LinearLoss

@@ -43,6 +43,7 @@ CALLS: Table = {
     "vjp": lambda s: xd.vjp(s.problem, s.u, s.v, rtol=s.rtol).value,
     "jacobian": lambda s: xd.jacobian(s.problem, s.u, rtol=s.rtol).value,
     "hypergradient": lambda s: xd.hypergradient(s.problem, s.u, s.outer, rtol=s.rtol).value,
+    "hyperhessian": lambda s: xd.hyperhessian(s.problem, s.u, s.outer, rtol=s.rtol).value,
 }
 
 RIDGE = terms.Ridge(1.0)
@@ -95,6 +96,13 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "Nesterov": {"solver": solvers.Nesterov()},
     "Nesterov, exact and preconditioned": {"mode": xd.Exact()},
 }
+MAP_SOLVERS: dict[str, dict[str, Any]] = {
+    "fixed_point": {},
+    "root": {},
+    "Iterate": {"solver": solvers.Iterate(), "mode": xd.Exact()},
+    "Anderson": {"solver": solvers.Anderson()},
+    "GMRES": {"mode": xd.Inexact(solvers.GMRES())},
+}
 FIRST_ORDER = (
     solvers.GradientDescent(0.02),
     solvers.HeavyBall(0.02, 0.5),
@@ -122,6 +130,27 @@ def _data(form: str, model: str, s: Sample) -> Any:
 
 def _solver(run: dict[str, Any], s: Sample) -> Any:
     return xd.hypergradient(s.problem, s.u, s.outer, rtol=s.rtol, **run).value
+
+
+def _map(name: str, s: Sample) -> Any:
+    """x = W x + u², or as a root, W x + u² = 0."""
+    corner = s.host.A[:COLUMNS]
+    W = s.put(corner / np.linalg.norm(corner, 2) / 2 - (name == "root") * np.eye(COLUMNS))
+    problem = (xd.root if name == "root" else xd.fixed_point)(
+        lambda x, u: W @ x + u**2,
+        jvp=lambda x, u, v: W @ v,
+        vjp=lambda x, u, v: v @ W,
+        mixed=lambda x, u, du: 2 * u * du,
+        mixed_transpose=lambda x, u, v: 2 * u * v,
+    )
+    run: dict[str, Any] = MAP_SOLVERS[name] | {"x0": s.v, "rtol": s.rtol}
+    return [call(problem, s.u, s.v, **run).value for call in (xd.jvp, xd.vjp)]
+
+
+def _learned(s: Sample) -> Any:
+    u = {"u": s.u, "step": s.put(np.linspace(0.01, 0.02, FIXED_STEPS)), "x0": s.v}
+    run: dict[str, Any] = {"solver": solvers.HeavyBall(xd.Param("step"), 0.5), "x0": xd.Param("x0")}
+    return [*xd.vjp(s.problem, u, s.v, xd.Exact(), steps=FIXED_STEPS, **run).value.values()]
 
 
 def _mode(solver: Any, mode: Any, direction: Any, s: Sample) -> Any:
@@ -207,6 +236,8 @@ def cases() -> Iterator[Case]:
     for form in FORMS:
         yield from (Case("data", f"{form} {m}", partial(_data, form, m)) for m in MODELS)
     yield from (Case("solvers", name, partial(_solver, run)) for name, run in SOLVERS.items())
+    yield from (Case("solvers", name, partial(_map, name)) for name in MAP_SOLVERS)
+    yield Case("modes", "learned steps and start", _learned, ROUND_OFF)
     for solver in FIRST_ORDER:
         for mode in (xd.Exact(), xd.Inexact()):
             for direction in ("forward", "reverse"):
