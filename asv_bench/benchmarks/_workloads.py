@@ -142,6 +142,14 @@ def survival(seed: int = 0, rows: int = 2000, cols: int = 30) -> Workload:
     return _split(rows, A=features[order], died=died[order]) | {"u": rng.uniform(0.5, 5.0, cols)}
 
 
+def equilibrium(seed: int = 0, rows: int = 128, width: int = 256) -> Workload:
+    """The layer x = tanh(x u + inputs), whose outer loss is `Distance(target)`."""
+    rng = np.random.default_rng(seed)
+    u = 0.95 * rng.standard_normal((width, width)) / np.sqrt(width)
+    inputs = 0.2 * rng.standard_normal((rows, width))
+    return {"inputs": inputs, "target": rng.uniform(-1, 1, inputs.shape), "u": u}
+
+
 def _with_validation(rows: int) -> int:
     return rows + rows // 4
 

@@ -56,6 +56,40 @@ class Survival(Timed):
         compiled_cox_hypergradient()(self.data).block_until_ready()
 
 
+@cache
+def compiled_equilibrium_hypergradient() -> Callable[[workloads.Workload], Any]:
+    import jax
+    import jax.numpy as jnp
+
+    import xpdiff.jax
+
+    def loss(u: Any, data: workloads.Workload) -> Any:
+        problem = xd.fixed_point(lambda x, u: jnp.tanh(x @ u + data["inputs"]))
+        x = xpdiff.jax.solve(problem, u, x0=jnp.zeros_like(data["inputs"]), rtol=1e-6)
+        return ((x - data["target"]) ** 2).sum() / 2
+
+    return jax.jit(lambda data: jax.grad(loss)(data["u"], data))
+
+
+class Equilibrium(Timed):
+    """A fixed point under `jax.jit`, once compiled, to a relative error of 1e-6."""
+
+    repeat = 20
+    timeout = 180
+
+    def setup(self) -> None:
+        skip_unless_installed("jax")
+        skip_unless_offered("xpdiff", "fixed_point")
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        self.data = jax.device_put(workloads.equilibrium(rows=sized(128, smoke=2)))
+        self.time_hypergradient()
+
+    def time_hypergradient(self) -> None:
+        compiled_equilibrium_hypergradient()(self.data).block_until_ready()
+
+
 def _by_layer(features: Any, Y: Any) -> Any:
     import xpdiff.torch
 

@@ -37,11 +37,12 @@ class Workload(ABC):
         batched: The arrays whose first axis runs over problems. x then has that axis too, and
             `inner` and `outer` are those of one problem.
         is_function: Whether xpdiff gets `inner` and `outer`, as the JAX peers do, and no terms.
+        is_map: Whether x is the fixed point of `inner`, and not its minimiser.
     """
 
     peers: Mapping[str, Mapping[str, Any]]
     batched: tuple[str, ...] = ()
-    is_function = False
+    is_function = is_map = False
 
     @abstractmethod
     def data(self, seed: int, size: float) -> Data:
@@ -57,7 +58,7 @@ class Workload(ABC):
 
     @abstractmethod
     def inner(self, jnp: Any, x: Any, u: Any, data: Data) -> Any:
-        """The smooth part of the problem, for JAX."""
+        """The smooth part of the problem, or the map, for JAX."""
 
     @abstractmethod
     def outer(self, jnp: Any, x: Any, data: Data) -> Any:

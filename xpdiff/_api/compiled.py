@@ -20,6 +20,7 @@ from xpdiff._core.arrays import Array, Space
 from xpdiff._core.kinds import is_operator, is_sparse
 from xpdiff._core.lazy import forgetting
 from xpdiff._core.optional import require
+from xpdiff._core.single import in_single, narrow
 from xpdiff._lockstep.factors import Root
 from xpdiff._lockstep.run import Settled
 from xpdiff._problem.binding import Binding
@@ -50,7 +51,14 @@ class TracedSpace(Space):
         last: T = _jax().lax.while_loop(lambda carried: goes_on(carried[0]), body, start)[0]
         return last
 
-    def repeat(self, count: int, step: Callable[[T], T], state: T) -> T:
+    def repeat(self, count: int, step: Callable[[T], T], state: T, *, is_rough: bool = False) -> T:
+        if is_rough:
+            with forgetting():
+                rough = in_single(step, state := self.vary(state))
+            # Unrolled, each step's last operations fuse with the next one's first.
+            end: T = _jax().tree.map(self.asarray, super().repeat(count, rough, narrow(state)))
+            return end
+
         def body(_: Any, carried: T) -> Any:
             with forgetting():
                 return self.vary(step(carried))

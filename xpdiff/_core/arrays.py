@@ -51,7 +51,8 @@ class Space:
             state, count = step(state, count), count + 1
         return state
 
-    def repeat(self, count: int, step: Callable[[T], T], state: T) -> T:
+    def repeat(self, count: int, step: Callable[[T], T], state: T, *, is_rough: bool = False) -> T:
+        """If it `is_rough`, a traced space takes the steps in single precision."""
         for _ in range(count):
             state = step(state)
         return state

@@ -150,6 +150,8 @@ LEAST_ROUGH_ENTRIES, ROUGH_APPROACH = 2**14, 1e-5
 MOST_ATTEMPTS, RETRY = 3, 1e-2
 # A round's solves aim at this share of what would just do, and cut by at least this.
 ROUND_AIM, ROUND_REDUCTION = 0.1, 0.03
+# Where each digit costs the same, they aim at this share of `rtol`, and cut by this.
+SHALLOW_AIM, SHALLOW_REDUCTION = 0.04, 0.1
 # A round starts these bits from the last.
 NUDGE_BITS = 2
 # A dear factor is renewed once CG needs more steps than this under it.
@@ -178,6 +180,10 @@ NOMINAL_CONDITION = 10.0
 EQUILIBRATIONS = 6
 # Steps that shrink by less than this are left for Newton's method, or for GMRES.
 SLOW_RATE = 0.9
+# With no matrix, those two cost far more than a step of the map, and may gain nothing on it.
+SLOW_LARGE_RATE = 0.95
+# A sweep in single precision cuts a residual by at most this.
+ROUGH_SWEEP = 1e-5
 # A map's steps between looks. Newton's method is tried after so many, and then this much later.
 ITERATE_STRIDE, FIRST_ITERATES, ITERATES_GROWTH, MOST_ITERATE_ROUNDS = 8, 32, 8, 4
 # The spectral radius of ∂g/∂x is measured by squaring it, or over so many products,

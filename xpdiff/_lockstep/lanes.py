@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import reduce
 from operator import add
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from xpdiff._core.arrays import Array, Space
 
 # A named tuple of arrays, or of lists and dicts of them, with the mask `is_open`.
 S = TypeVar("S", bound=tuple[Any, ...])
+
+
+class _Once(NamedTuple):
+    is_open: Array
+    result: Array
 
 
 class Lanes:
@@ -103,6 +108,11 @@ class Lanes:
             parts = (self._select(mask, *pair) for pair in zip(new, old, strict=True))
             return type(new)(*parts) if hasattr(new, "_fields") else list(parts)
         return self.xp.where(self.spread(mask, new), new, old)
+
+    def if_any(self, is_asked: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
+        """Skip the work unless some problem has asked for it."""
+        start = _Once(is_asked, otherwise)
+        return self.loop(lambda old, count: _Once(self.none, compute()), start).result
 
     def loop(self, step: Callable[[S, Any], S], state: S, *, masks: bool = True) -> S:
         """Apply `step` while any problem `is_open`. Unless it `masks`, the step does so itself."""

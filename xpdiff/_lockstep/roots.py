@@ -143,24 +143,32 @@ class RootFinder:
 
         is_open, far = ~start.is_near & (start.steps < most), lanes.zero + lanes.xp.inf
         iterates = _Iterates(is_open, *start, far, lanes.zero)
+        if self.systems.starts_rough:
+            # Only iterates that arrive are kept: others may have left the range of float32.
+            rough = self._iterate(iterates, policy.FIRST_ITERATES, is_rough=True)
+            has_arrived = is_open & rough.is_near
+            start = lanes.select(
+                has_arrived, Approached(rough.is_near, rough.x, rough.steps), start
+            )
+            is_open = is_open & ~has_arrived
         return lanes.loop(attempt, _Attempt(is_open, start, iterates)).found
 
-    def _iterate(self, start: _Iterates, patience: Any) -> _Iterates:
+    def _iterate(self, start: _Iterates, patience: Any, *, is_rough: bool = False) -> _Iterates:
         """(IM), for `patience` steps and then for as long as it gains fast."""
         lanes, stride = self.systems.lanes, min(policy.ITERATE_STRIDE, self.most_steps)
-        noise = policy.TRUSTED_BITS * lanes.space.eps
+        noise = policy.TRUSTED_BITS * (lanes.space.single if is_rough else lanes.space).eps
 
         def image(x: Array) -> Array:
             return self.points.equation.at(x[0, ...]).image[None, ...]
 
         def steps(old: _Iterates, count: Any) -> _Iterates:
-            previous = lanes.space.repeat(stride - 1, image, old.x)
+            previous = lanes.space.repeat(stride - 1, image, old.x, is_rough=is_rough)
             x, steps = image(previous), old.steps + stride
             length = lanes.norm(x - previous)
             rate = lanes.ratio(length, old.length) ** (1 / stride)
             goal = lanes.clip(self.tolerance * (1 - rate), noise, 1.0) * self._size(x)
             is_near = (length <= goal) & lanes.xp.isfinite(goal)
-            goes_on = (rate < policy.SLOW_RATE) | ((count + 1) * stride < patience)
+            goes_on = (rate < self.systems.slow_rate) | ((count + 1) * stride < patience)
             is_open = ~is_near & goes_on & lanes.xp.isfinite(length) & (steps < self.most_steps)
             self.watch(steps, x)
             return _Iterates(is_open, is_near, x, steps, length, rate)
@@ -175,7 +183,7 @@ class RootFinder:
             size = lanes.norm(array)
             return array / lanes.spread(lanes.choose(size > 0, size, 1.0), array), xp.log(size)
 
-        def look(old: _Search, count: Any) -> _Search:
+        def look() -> Array:
             jacobian = self.points.at(x).jacobian
             if self.systems.is_direct:
                 matrix = lanes.space.eye(jacobian.domain.size) - jacobian.dense()
@@ -200,7 +208,6 @@ class RootFinder:
             # What neither grows nor decays is a flat direction if it stays put, and else a cycle.
             neutral = lanes.space.eps**policy.NEUTRAL_POWER
             is_flat = (rate <= neutral) & (turn <= policy.SHORT_STEP)
-            return _Search(lanes.none, (rate < -neutral) | is_flat, old.t)
+            return (rate < -neutral) | is_flat
 
-        # A loop of one step, which is skipped unless some problem has asked.
-        return lanes.loop(look, _Search(is_asked, lanes.none, lanes.zero)).is_found
+        return lanes.if_any(is_asked, look, lanes.none)

@@ -41,16 +41,21 @@ class Judged(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """If x `is_fixed`, it stands in for x*. If the run `polishes`, x goes on past `rtol`."""
+    """If x `is_fixed`, it stands in for x*. If the run `polishes`, x goes on past `rtol`.
+
+    If it `pays_by_digit`, as a map's own iteration does, two shallow rounds beat one deep one.
+    """
 
     question: Question | None
     rtol: float
     is_fixed: bool
     polishes: bool
+    pays_by_digit: bool
 
     def aim(self, eps: float) -> float:
-        """The relative error from which one round that changes nothing can accept a result."""
-        return max(policy.ROUND_AIM * policy.NOISE_RISK * self.rtol, eps)
+        """The relative error from which rounds that change nothing can accept a result."""
+        share = policy.SHALLOW_AIM if self.pays_by_digit else policy.ROUND_AIM * policy.NOISE_RISK
+        return max(share * self.rtol, eps)
 
 
 class _State(NamedTuple):
@@ -83,7 +88,9 @@ def judge(
 ) -> Judged:
     """Refine where `is_open`, from an x that is within this share of x*, and `inverse` there."""
     space, xp, equation, eps = lanes.space, lanes.xp, points.equation, lanes.space.eps
-    (question, rtol, is_fixed, polishes), aim = goal, goal.aim(eps)
+    (question, rtol, is_fixed, polishes, is_shallow), aim = goal, goal.aim(eps)
+    least_cut = policy.SHALLOW_REDUCTION if is_shallow else policy.ROUND_REDUCTION
+    polish = policy.SHALLOW_REDUCTION if is_shallow else policy.POLISH
     hessian = points.at(start.x).jacobian
     x_rtol, round_off = min(rtol, policy.LOOSEST_X), eps * inverse.condition
     is_definite = round_off < policy.CHOLESKY_LIMIT
@@ -102,11 +109,12 @@ def judge(
         return lanes.clip(noise, flat * size, max(flat, policy.ROUND_AIM * rtol) * size)
 
     def cut_to(share: Array, is_open: Array) -> Array:
-        return lanes.choose(is_open, lanes.clip(share, eps, policy.ROUND_REDUCTION), 1.0)
+        return lanes.choose(is_open, lanes.clip(share, eps, least_cut), 1.0)
 
     def step(old: _State, count: Any) -> _State:
         point, earlier = points.at(old.probe), old.judged
-        nudge = 1 + policy.NUDGE_BITS * eps * xp.sin((count + 1) * phases)
+        turns = (count + 1) * phases
+        nudge = 1 + 2 * policy.NUDGE_BITS * eps * (turns - xp.round(turns))
         x, length, is_solved, is_zero = old.probe, lanes.zero, ~lanes.none, old.is_zero
         reduction = cut_to(aim / old.distance, old.is_open)
         if not is_fixed:
@@ -167,9 +175,7 @@ def judge(
         error = xp.maximum(change, lanes.clip(round_off, eps, rtol / 2) * magnitude)
         if polishes:
             ahead = length * lanes.clip(length / earlier.reach, 0.0, 1.0)
-            is_done = is_done & (
-                (ahead <= policy.POLISH * eps**0.5 * size) | is_at_rest | (idle > 0)
-            )
+            is_done = is_done & ((ahead <= polish * eps**0.5 * size) | is_at_rest | (idle > 0))
         return _State(
             ~is_done
             & is_finite

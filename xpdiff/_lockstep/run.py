@@ -170,7 +170,8 @@ class _Run:
         return self.close(last.judged, last.steps + last.judged.rounds)._replace(roots=last.roots)
 
     def _goal(self, is_fixed: bool) -> Goal:
-        return Goal(self.task.question, self.task.rtol, is_fixed, self._asked.polishes)
+        task, by_digit = self.task, isinstance(self.invert, Systems) and self.invert.only_iterates
+        return Goal(task.question, task.rtol, is_fixed, self._asked.polishes, by_digit)
 
     def judge(
         self, start: Judged, is_open: Array, distance: Array, is_fixed: bool

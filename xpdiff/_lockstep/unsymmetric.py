@@ -37,6 +37,20 @@ class Systems:
     must_be_regular: bool = False
     precondition: Map | None = None
 
+    @property
+    def only_iterates(self) -> bool:
+        return self.iterates and not self.is_direct
+
+    @property
+    def starts_rough(self) -> bool:
+        """Whether g's iteration goes as far as it can in single precision."""
+        space = self.lanes.space
+        return self.only_iterates and space.is_traced and space.itemsize == 8
+
+    @property
+    def slow_rate(self) -> float:
+        return policy.SLOW_RATE if self.is_direct else policy.SLOW_LARGE_RATE
+
     def __call__(self, jacobian: Jacobian, careful: bool) -> Inverse:
         """For the rounds that judge a result, in which a solve that fails changes nothing."""
         lanes = self.lanes
@@ -147,8 +161,12 @@ class System:
             swept = _Sweep(old.is_open, old.is_open, old.w, old.residual, old.least)
             if systems.iterates:
                 swept = self._sweep(swept, goal, policy.FIRST_SWEEP * 4**old.idle)
-            gmres = Gmres(lanes, product, systems.precondition, swept.residual)
-            w = swept.w + gmres.solve(lanes.choose(swept.is_slow, goal, xp.inf))
+
+            def by_gmres() -> Array:
+                gmres = Gmres(lanes, product, systems.precondition, swept.residual)
+                return swept.w + gmres.solve(lanes.choose(swept.is_slow, goal, xp.inf))
+
+            w = lanes.if_any(old.is_open & swept.is_slow, by_gmres, swept.w)
             residual = unit - product(w)
             left = xp.sqrt(lanes.inner(residual, residual))
             has_gained = left < policy.CYCLE_GAIN * old.least
@@ -170,25 +188,52 @@ class System:
 
         one, zeros = 1 + lanes.zero, xp.zeros_like(unit)
         first = _Cycles((size > 0) & (reduction < 1), zeros, unit, one, lanes.zero, zeros, one)
+        if systems.starts_rough:
+            rough = self._roughly(first, reduction)
+            is_sound = (rough.left <= reduction) | (rough.left > floor)
+            rough = rough._replace(is_open=first.is_open & (rough.left > reduction))
+            first = lanes.select(is_sound, rough, first)
         last = lanes.loop(cycle, first)
         return lanes.times(size, last.kept), last.left
 
-    def _sweep(self, start: _Sweep, goal: Array, least_steps: Array) -> _Sweep:
+    def _roughly(self, first: _Cycles, goal: Array) -> _Cycles:
+        """Sweeps in single precision carry a few digits each, and exact residuals join them."""
+        lanes, xp = self._lanes, self._lanes.xp
+
+        def cycle(old: _Cycles, count: Any) -> _Cycles:
+            unit = lanes.times(1 / old.left, old.residual)
+            start = _Sweep(old.is_open, old.is_open, 0 * unit, unit, 1 + lanes.zero)
+            cut = lanes.clip(goal / old.left, policy.ROUGH_SWEEP, 1.0)
+            swept = self._sweep(start, cut, policy.FIRST_SWEEP, is_rough=True)
+            w = old.w + lanes.times(old.left, swept.w)
+            residual = first.residual - self._jacobian.apply(w)
+            left = xp.sqrt(lanes.inner(residual, residual))
+            is_open = ~swept.is_slow & (left > goal) & (left < policy.GAIN * old.left)
+            new = _Cycles(is_open, w, residual, left, old.idle, w, left)
+            kept: _Cycles = lanes.select(left < old.left, new, old._replace(is_open=lanes.none))
+            return kept
+
+        return lanes.loop(cycle, first)
+
+    def _sweep(
+        self, start: _Sweep, goal: Array, least_steps: Array, *, is_rough: bool = False
+    ) -> _Sweep:
         """(IM-FI), or with the transpose (IM-RI), for as long as that gains fast.
 
         Its steps cost far less than those of GMRES, and pass the growth that comes before the decay
         if ∂g/∂x is far from normal.
         """
-        lanes, product, stride = self._lanes, self._jacobian.apply, policy.SWEEP_STRIDE
+        lanes, product = self._lanes, self._jacobian.apply
+        stride = policy.ITERATE_STRIDE if is_rough else policy.SWEEP_STRIDE
 
         def step(pair: tuple[Array, Array]) -> tuple[Array, Array]:
             w, residual = pair
             return w + residual, residual - product(residual)
 
         def steps(old: _Sweep, count: Any) -> _Sweep:
-            w, residual = lanes.space.repeat(stride, step, (old.w, old.residual))
+            w, residual = lanes.space.repeat(stride, step, (old.w, old.residual), is_rough=is_rough)
             size = lanes.xp.sqrt(lanes.inner(residual, residual))
-            is_fast = size < policy.SLOW_RATE**stride * old.size
+            is_fast = size < self._systems.slow_rate**stride * old.size
             is_open = (size > goal) & (is_fast | ((count + 1) * stride < least_steps))
             return _Sweep(is_open, size > goal, w, residual, size)
 

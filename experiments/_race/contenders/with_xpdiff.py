@@ -28,7 +28,8 @@ def _as_function(workload: Workload) -> Runner:
     from experiments._race.contenders.jitted import compile_runner
 
     def minimise(x0: Any, u: Any, data: Data, tolerances: Tolerances) -> Any:
-        problem = xd.terms.from_function(lambda x, u: workload.inner(jnp, x, u, data))
+        build = xd.fixed_point if workload.is_map else xd.terms.from_function
+        problem = build(lambda x, u: workload.inner(jnp, x, u, data))
         return xpdiff.jax.solve(problem, u, x0=x0, rtol=TARGET)
 
     return compile_runner(workload, minimise)

@@ -4,6 +4,7 @@ from experiments._race.workload import Workload
 from experiments._race.workloads.cleaning import Cleaning
 from experiments._race.workloads.denoise import Denoise
 from experiments._race.workloads.episodes import Episodes
+from experiments._race.workloads.equilibrium import Equilibrium
 from experiments._race.workloads.lasso import Lasso
 from experiments._race.workloads.logistic import Many, Sparse, Tall
 from experiments._race.workloads.survival import Survival
@@ -17,4 +18,5 @@ WORKLOADS: dict[str, Workload] = {
     "many": Many(),
     "episodes": Episodes(),
     "survival": Survival(),
+    "equilibrium": Equilibrium(),
 }
