@@ -16,7 +16,10 @@ nav:
   - terms.md
   - non-smooth.md
   - own-term.md
+  - maps.md
   - batches.md
+  - learned.md
+  - second-derivatives.md
   - choosing.md
   - accuracy.md
   - tuning.md

@@ -93,14 +93,25 @@ class RandomProblem:
         seed = rng.standard_normal(u[wrt].shape if is_forward else x_shape).astype(dtype)
         return cls(loss, A.astype(dtype), y.astype(dtype), u, is_sparse, wrt, is_forward, seed)
 
-    def differentiate(self, **run: Any) -> xd.Derivative:
+    def differentiate(self, **run: Any) -> tuple[xd.Derivative, Array]:
         A = scipy.sparse.csr_array(self.A) if self.is_sparse else self.A
         classes = {"classes": range(3)} if self.loss == "Softmax" else {}
         loss = getattr(xd.terms, self.loss)(A, self.y, xd.Param("weights"), **classes)
         problem = loss + xd.terms.Ridge(xd.Param("penalty"))
         if self.is_forward:
-            return xd.jvp(problem, self.u, {self.wrt: self.seed}, **run)
-        return xd.vjp(problem, self.u, self.seed, wrt=self.wrt, **run)
+            result = xd.jvp(problem, self.u, {self.wrt: self.seed}, **run)
+            return result, result.value
+        result = xd.vjp(problem, self.u, self.seed, wrt=self.wrt, **run)
+        return result, result.value[self.wrt]
+
+    def method(self, rng: np.random.Generator, condition: float) -> dict[str, Any]:
+        if (choice := rng.random()) > 3 / 4:
+            # As for an x too large to fall back on a direct solve.
+            return {"mode": xd.Inexact(xd.solvers.CG())}
+        if choice < 1 / 8 and condition < 1e4:
+            solver = rng.choice([xd.solvers.HeavyBall, xd.solvers.Nesterov])(preconditioner="auto")
+            return {"solver": solver, "mode": rng.choice([xd.Exact, xd.Inexact])()}
+        return {}
 
     def reference(self) -> tuple[Array, Array, float]:
         """x*, the derivative, and the Hessian's condition number."""

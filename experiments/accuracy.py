@@ -14,13 +14,14 @@ if not __package__:
 import xpdiff as xd
 from experiments import _harness as harness
 from experiments._random_problems import WIDE, RandomProblem
+from xpdiff._core.optional import require
 
 
-def trial(seed: int, index: int) -> dict[str, float]:
+def trial(seed: int, index: int, family: Any = RandomProblem) -> dict[str, float]:
     """Draw one problem, and ask for its derivative. A refusal counts as flagged."""
     rng = np.random.default_rng([seed, index])
     dtype = np.float32 if rng.random() < 0.4 else np.float64
-    problem = RandomProblem.draw(rng, dtype)
+    problem = family.draw(rng, dtype)
     x_star, truth, condition = problem.reference()
     rtol = 10 ** -rng.uniform(2, 10)
     x0 = None
@@ -28,23 +29,16 @@ def trial(seed: int, index: int) -> dict[str, float]:
         x0 = (x_star * (1 + 10 ** -rng.uniform(2, 17) * rng.standard_normal(x_star.shape))).astype(
             dtype
         )
-    run: dict[str, Any] = {}
-    if (choice := rng.random()) > 3 / 4:
-        # As for an x too large to fall back on a direct solve.
-        run = {"mode": xd.Inexact(xd.solvers.CG())}
-    elif choice < 1 / 8 and condition < 1e4:
-        solver = rng.choice([xd.solvers.HeavyBall, xd.solvers.Nesterov])(preconditioner="auto")
-        run = {"solver": solver, "mode": rng.choice([xd.Exact, xd.Inexact])()}
+    run = problem.method(rng, condition)
 
     size, true_error, estimate, flagged = np.linalg.norm(truth), np.nan, np.nan, True
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", xd.ConvergenceWarning)
         try:
-            result = problem.differentiate(x0=x0, rtol=rtol, **run)
+            result, value = problem.differentiate(x0=x0, rtol=rtol, **run)
         except ArithmeticError:
             pass
         else:
-            value = result.value if problem.is_forward else result.value[problem.wrt]
             true_error = np.linalg.norm(np.ravel(value) - np.ravel(truth)) / size
             estimate, flagged = result.error / size, bool(caught)
     return {
@@ -58,10 +52,10 @@ def trial(seed: int, index: int) -> dict[str, float]:
     }
 
 
-def study(seed: int, count: int) -> dict[str, Any]:
+def study(seed: int, count: int, family: Any = RandomProblem) -> dict[str, Any]:
     if np.finfo(WIDE).eps > 1e-18:
         raise xd.XpdiffError("The reference needs a long double that is wider than float64.")
-    trials = [trial(seed, index) for index in range(count)]
+    trials = [trial(seed, index, family) for index in range(count)]
     return {name: np.array([each[name] for each in trials]) for name in trials[0]}
 
 
@@ -81,8 +75,13 @@ def summarise(trials: dict[str, Any]) -> dict[str, float]:
 
 
 def measure(arguments: argparse.Namespace) -> harness.Result:
-    settings = {"seed": arguments.seed, "problems": arguments.problems}
-    return harness.Result("accuracy", settings, study(arguments.seed, arguments.problems))
+    settings, family = {"seed": arguments.seed, "problems": arguments.problems}, RandomProblem
+    if arguments.maps:
+        require("autograd", "autograd", "The study of maps")
+        from experiments._random_maps import RandomMap
+
+        settings, family = settings | {"maps": True}, RandomMap
+    return harness.Result("accuracy", settings, study(arguments.seed, arguments.problems, family))
 
 
 def describe(result: harness.Result) -> str:
@@ -117,6 +116,7 @@ def draw(result: harness.Result, figure: Any) -> None:
 def main(argv: list[str] | None = None) -> int:
     parser = harness.common_parser(__doc__, backends=False)
     parser.add_argument("--problems", type=harness.at_least(1), default=1000)
+    parser.add_argument("--maps", action="store_true", help="draw fixed points and roots")
     return harness.run("accuracy", parser.parse_args(argv), measure, describe, draw)
 
 

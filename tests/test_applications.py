@@ -10,7 +10,15 @@ from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 import xpdiff.jax
-from experiments import cleaning, denoising, path, penalties, sample_weights
+from experiments import (
+    cleaning,
+    denoising,
+    learned_steps,
+    path,
+    penalties,
+    sample_weights,
+    transport,
+)
 from experiments._harness import Result
 
 
@@ -97,6 +105,26 @@ def test_weights_learned_with_optax_help_on_test_rows(run, monkeypatch):
     assert wrong.mean() == 0.5
     assert weights[wrong].mean() < 0.35 < 0.65 < weights[~wrong].mean()
     assert methods["learned weights"] > methods["equal weights"] + 0.02
+
+
+def test_sinkhorns_gradient_is_the_unrolled_one_and_finds_the_costs(run):
+    arrays, _ = run(transport, "--bins", "5")
+    assert arrays["unrolled errors"][-1] < 1e-3 < arrays["unrolled errors"][0]
+    assert_allclose(arrays["learned costs"], arrays["true costs"], atol=1e-3)
+
+
+@pytest.mark.torch
+def test_an_equilibrium_network_learns_the_digits(run):
+    from experiments import equilibrium
+
+    arrays, _ = run(equilibrium, "--splits", "1", "--steps", "25")
+    assert arrays["0"]["equilibrium"]["accuracy"] > 0.85
+
+
+@pytest.mark.usefixtures("banknote_data")
+def test_learned_steps_beat_constant_ones_on_new_problems(run):
+    errors = run(learned_steps, "--rounds", "30")[0]["errors"]
+    assert 2 * errors["learned"][-1] < errors["best constants"][-1] < errors["textbook"][-1]
 
 
 @pytest.mark.parametrize(

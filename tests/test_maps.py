@@ -299,6 +299,19 @@ def test_sinkhorns_flat_direction_is_harmless(shape, solver):
     assert relative_error(found.value, expected) < 1.5e-8
 
 
+@pytest.mark.parametrize("size", [30, 60])
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8, 1e-12])
+def test_a_slow_flat_map_ends_beside_the_limit_of_its_iterates(size, rtol):
+    places = np.linspace(0, 1, size)
+    (g, _, x0), cost = sinkhorn(size, size), 50 * (places[:, None] - places**2) ** 2
+    found, limit = (
+        xd.solve(xd.fixed_point(g), cost, x0=x0, rtol=rtol).x,
+        unrolled(g, cost, x0, 2000),
+    )
+    assert relative_error(found["f"][:, None] + found["g"], limit["f"][:, None] + limit["g"]) < rtol
+    assert abs(found["f"] - limit["f"]).max() < 0.1
+
+
 def test_a_spent_budget_warns():
     with pytest.warns(xd.ConvergenceWarning, match="budget was spent"):
         found = xd.vjp(by_hand(), U, R, x0=ZEROS, max_steps=2)

@@ -174,6 +174,8 @@ SUSPECT_CONDITION = 1e-3
 # A direction is flat if the Jacobian's condition exceeds epsilon to minus this power, and a map's
 # residual may lie along one if it is under epsilon to this power of its scale.
 FLAT_POWER = 0.75
+# Such a residual does lie along one if a step of the map moves it by less than this share.
+FLAT_RATE = 1e-4
 # The rounds sample round-off, so they need no more than this of the condition.
 NOMINAL_CONDITION = 10.0
 # Passes that scale the rows and columns of a matrix. Each halves the spread of their logarithms.

@@ -208,6 +208,6 @@ class RootFinder:
             # What neither grows nor decays is a flat direction if it stays put, and else a cycle.
             neutral = lanes.space.eps**policy.NEUTRAL_POWER
             is_flat = (rate <= neutral) & (turn <= policy.SHORT_STEP)
-            return (rate < -neutral) | is_flat
+            return (rate < -(lanes.space.eps**policy.FLAT_POWER)) | is_flat
 
         return lanes.if_any(is_asked, look, lanes.none)

@@ -116,7 +116,9 @@ def judge(
         turns = (count + 1) * phases
         nudge = 1 + 2 * policy.NUDGE_BITS * eps * (turns - xp.round(turns))
         x, length, is_solved, is_zero = old.probe, lanes.zero, ~lanes.none, old.is_zero
-        reduction = cut_to(aim / old.distance, old.is_open)
+        # Far from x*, a map's curvature puts some of the residual along a flat direction.
+        bend = old.distance**0.5 * float(equation.is_map)
+        reduction = cut_to(xp.maximum(aim / old.distance, bend), old.is_open)
         if not is_fixed:
             solve = inverse.above(flat * lanes.norm(x)) if inverse.above else inverse.solve
             move = solve(point.jacobian, point.residual[None, ...], reduction)
@@ -173,6 +175,11 @@ def judge(
         if not equation.is_symmetric:
             code = lanes.choose(is_solved | ~is_finite, code, float(Code.SINGULAR))
         error = xp.maximum(change, lanes.clip(round_off, eps, rtol / 2) * magnitude)
+        if question and equation.is_map:
+            # x − g(x) rounds alike from round to round, so the rounds do not sample all of it.
+            bias = policy.NUDGE_BITS * eps * lanes.ratio(lanes.norm(w), lanes.norm(whole))
+            error = xp.maximum(error, bias * magnitude)
+            code = lanes.choose(bias > rtol, lanes.clip(code, float(Code.STALLED), xp.inf), code)
         if polishes:
             ahead = length * lanes.clip(length / earlier.reach, 0.0, 1.0)
             is_done = is_done & ((ahead <= polish * eps**0.5 * size) | is_at_rest | (idle > 0))

@@ -164,7 +164,11 @@ class System:
 
             def by_gmres() -> Array:
                 gmres = Gmres(lanes, product, systems.precondition, swept.residual)
-                return swept.w + gmres.solve(lanes.choose(swept.is_slow, goal, xp.inf))
+                move = gmres.solve(lanes.choose(swept.is_slow, goal, xp.inf))
+                # A system with no solution sends GMRES far along a flat direction.
+                is_wild = systems.iterates & (lanes.norm(move) > eps**-0.5)
+                is_wild = is_wild & (lanes.norm(swept.residual - product(move)) > 2 * goal)
+                return lanes.select(is_wild, swept.w, swept.w + move)
 
             w = lanes.if_any(old.is_open & swept.is_slow, by_gmres, swept.w)
             residual = unit - product(w)
@@ -194,7 +198,33 @@ class System:
             rough = rough._replace(is_open=first.is_open & (rough.left > reduction))
             first = lanes.select(is_sound, rough, first)
         last = lanes.loop(cycle, first)
-        return lanes.times(size, last.kept), last.left
+        w, left = last.kept, last.left
+        if systems.iterates:
+            is_unsure = first.is_open & (left > reduction) & (left <= floor)
+            w, left = self._past_the_floor(unit, w, left, reduction, is_unsure)
+        return lanes.times(size, w), left
+
+    def _past_the_floor(
+        self, rhs: Array, w: Array, left: Array, goal: Array, is_open: Array
+    ) -> tuple[Array, Array]:
+        """A tiny residual may still hide a large error, unless g's iteration leaves it in place."""
+        lanes, xp, stride = self._lanes, self._lanes.xp, policy.SWEEP_STRIDE
+
+        def steps(old: _Sweep, count: Any) -> _Sweep:
+            w, residual = lanes.space.repeat(stride, self._step, (old.w, old.residual))
+            size, moved = lanes.norm(residual), lanes.norm(residual - old.residual)
+            is_slow = ~((size <= goal) | (moved <= stride * policy.FLAT_RATE * size))
+            is_open = is_slow & xp.isfinite(size) & (count * stride < 3 / policy.FLAT_RATE)
+            return _Sweep(is_open, is_slow, w, residual, size)
+
+        residual = lanes.if_any(is_open, lambda: rhs - self._jacobian.apply(w), rhs)
+        end = lanes.loop(steps, _Sweep(is_open, lanes.none, w, residual, left))
+        left = lanes.choose(end.is_slow, xp.inf, xp.minimum(left, end.size))
+        return lanes.select(end.size <= goal, end.w, w), left
+
+    def _step(self, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        w, residual = pair
+        return w + residual, residual - self._jacobian.apply(residual)
 
     def _roughly(self, first: _Cycles, goal: Array) -> _Cycles:
         """Sweeps in single precision carry a few digits each, and exact residuals join them."""
@@ -223,15 +253,13 @@ class System:
         Its steps cost far less than those of GMRES, and pass the growth that comes before the decay
         if ∂g/∂x is far from normal.
         """
-        lanes, product = self._lanes, self._jacobian.apply
+        lanes = self._lanes
         stride = policy.ITERATE_STRIDE if is_rough else policy.SWEEP_STRIDE
 
-        def step(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            w, residual = pair
-            return w + residual, residual - product(residual)
-
         def steps(old: _Sweep, count: Any) -> _Sweep:
-            w, residual = lanes.space.repeat(stride, step, (old.w, old.residual), is_rough=is_rough)
+            w, residual = lanes.space.repeat(
+                stride, self._step, (old.w, old.residual), is_rough=is_rough
+            )
             size = lanes.xp.sqrt(lanes.inner(residual, residual))
             is_fast = size < self._systems.slow_rate**stride * old.size
             is_open = (size > goal) & (is_fast | ((count + 1) * stride < least_steps))
