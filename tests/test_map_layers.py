@@ -97,3 +97,9 @@ def test_the_torch_layer_matches_the_unrolled_loop(kind):
     assert all(
         relative_error(a.numpy(), b.numpy()) < 2e-8 for a, b in zip(ours, theirs, strict=True)
     )
+
+
+def test_a_gradient_in_the_start_alone_is_refused():
+    chain = xd.fixed_point(lambda x, u: jnp.array([[0.7, 0.4], [0.3, 0.6]]) @ x)
+    with pytest.raises(xd.XpdiffError, match="limit may depend on x0"):
+        jax.grad(lambda x0: xpdiff.jax.solve(chain, 1.0, x0=x0).sum())(np.ones(2))

@@ -376,3 +376,36 @@ MAP, SOLVE = xd.fixed_point(layer), {"u": U, "x0": ZEROS}
 def test_a_slip_is_named(call, message):
     with pytest.raises(xd.XpdiffError, match=message):
         call()
+
+
+@pytest.mark.parametrize("size", [1, 120])
+def test_a_slow_map_keeps_to_the_basin_of_its_start(size):
+    descent = xd.fixed_point(lambda x, u: x - 0.01 * (anp.sin(x) - u))
+    starts = np.linspace(-2.6, -1.9, 15)[:, None] * np.ones(size)
+    for x0 in starts:
+        assert_allclose(xd.solve(descent, 0.1, x0=x0).x, np.arcsin(0.1), rtol=1e-7)
+
+
+BUFFER = np.empty(3)
+
+
+def in_place(x, u):
+    x *= 0.99
+    x += u
+    return x
+
+
+def scale_in_place(x, u, v):
+    v *= 0.99
+    return v
+
+
+@pytest.mark.parametrize("g", [in_place, lambda x, u: np.add(0.99 * x, u, out=BUFFER)])
+@pytest.mark.parametrize("solver", [None, solvers.Iterate(), solvers.Anderson()])
+def test_a_map_may_work_in_place(g, solver):
+    x0, given = np.zeros(3), {"jvp": scale_in_place, "mixed": lambda x, u, du: du}
+    found = xd.jvp(xd.fixed_point(g, **given), U, R, x0=x0, solver=solver)
+    assert_allclose(found.solution.x, 100 * U, rtol=1e-6)
+    assert_allclose(found.value, 100 * R, rtol=1e-6)
+    assert_allclose(xd.vjp(xd.fixed_point(in_place), U, R, x0=x0).value, 100 * R, rtol=1e-6)
+    assert not x0.any()

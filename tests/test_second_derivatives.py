@@ -248,3 +248,9 @@ def test_torch_func_in_each_order(hessian):
     assert relative_error(found.numpy(), hessian(U)) < 1e-7
     with pytest.raises(xd.XpdiffError, match="a third cannot"):
         torch.func.jacrev(torch.func.jacrev(torch.func.jacrev(f)))(u)
+
+
+def test_the_start_may_be_singular():
+    # x* = u^(1/3), so the loss is u^(2/3) / 2.
+    found = xd.hyperhessian(xd.root(lambda x, u: x**3 - u), 8.0, terms.Ridge(1.0), x0=0.0)
+    assert_allclose(found.value, -1 / 144)

@@ -11,7 +11,7 @@ from xpdiff._api.options import Options, RunOptions
 from xpdiff._api.request import Request
 from xpdiff._bridge.direct import Direct
 from xpdiff._bridge.jax_linear import linear
-from xpdiff._bridge.jax_runs import Host, compute_on_host, on_host, traced
+from xpdiff._bridge.jax_runs import Host, compute_on_host, forget_earlier_calls, on_host, traced
 from xpdiff._bridge.layer import (
     NO_THIRD_DERIVATIVE,
     Layer,
@@ -165,8 +165,11 @@ class _Operation:
             bend = partial(self._bend, wanted)
             return linear(product, point, du, [x.shape], varying(operands), bend)
 
-        # JAX 0.12.2 caches this operation's programs, and would keep what they compile to.
-        staged_run = _jax.jit(run) if self._host == "always" else run
+        staged_run = run
+        if self._host == "always":
+            forget_earlier_calls()
+            # A jit of its own frees the compiled code with the call.
+            staged_run = _jax.jit(run)
         (dx,) = staged_run([*operands, x, roots], [tangents[k] for k in wanted])
         return found, (dx, zeros[1])
 

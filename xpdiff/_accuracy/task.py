@@ -45,8 +45,8 @@ CYCLE = (
 )
 NO_ROOT = (
     "No root was found: Newton's method cannot bring the residual to zero from x0. The equation "
-    "may have no solution at this u. If it has one, start nearer to it; or if GMRES was used, "
-    "give that a preconditioner."
+    "may have no solution at this u. If it has one, start nearer to it; or if x is large, "
+    "give GMRES an M ≈ (∂F/∂x)⁻¹ with solver=NewtonCG(preconditioner=M)."
 )
 
 

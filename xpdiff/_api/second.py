@@ -43,7 +43,8 @@ class _Bent:
     @property
     def question(self) -> Reverse:
         seeds, loss = self._tangent.seeds, self._first.loss
-        return Reverse(lambda x: self._at(x)[1], lambda x: self._at(x)[2], seeds, loss)
+        zeros = dict(self._bound.zeros_like_u(seeds))
+        return Reverse(lambda x: self._at(x)[1], lambda x: self._at(x)[2], seeds, loss, zeros=zeros)
 
     def _at(self, x: Array) -> tuple[Array, Array, Arrays]:
         bound, du = self._bound, self._du

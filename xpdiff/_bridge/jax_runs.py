@@ -150,6 +150,15 @@ def on_host(direct: Direct, operation: Operation, operands: Sequence[Array]) -> 
     return results
 
 
+def forget_earlier_calls() -> None:
+    """JAX 0.12.2 keeps each `custom_linear_solve`, and so its data, in a cache of output shapes.
+
+    That cache is private, and cheap to refill.
+    """
+    with suppress(ImportError, AttributeError):
+        import_module("jax._src.interpreters.partial_eval")._cached_abstract_eval.cache_clear()
+
+
 def compute_on_host(direct: Direct, operation: Operation, *operands: Array) -> list[Array]:
     results = direct(operation, [np.asarray(each) for each in operands])
     return [np.asarray(part, operands[0].dtype) for part in results]

@@ -25,7 +25,10 @@ from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Inexact
 from xpdiff.terms import L1, Box, GroupL1
 
-NO_THIRD_DERIVATIVE = "The layer has first and second derivatives, so a third cannot pass through."
+NO_THIRD_DERIVATIVE = (
+    "The layer has first and second derivatives, so a third cannot pass through. "
+    "torch.autograd.functional.hvp asks for one; vhp gives the same product without."
+)
 
 # Gives x and the derivative. The problems that a mask marks as lost need no second warning.
 Runner = Callable[[Request, Ask, Options, Array | None], tuple[Array, Arrays]]
@@ -128,6 +131,12 @@ class Layer:
                     "After a fixed number of steps x depends on x0, but the layer has no "
                     "derivative in x0. Detach it; or pass it in u, with x0=Param(name) and Exact()."
                 )
+        # With u, a product would be refused if the loss saw a flat direction.
+        if moving and moving[0] >= len(request.u) and request.problem._kind == "fixed point":
+            raise InputError(
+                "A map's limit may depend on x0, but the layer has no derivative in x0. Detach it; "
+                "or pass it in u, with x0=Param(name), steps and Exact()."
+            )
         return tuple(k for k in moving if k < len(request.u))
 
     def moving(self, moves: Iterable[bool]) -> tuple[int, ...]:

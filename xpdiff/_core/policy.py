@@ -188,6 +188,8 @@ SLOW_LARGE_RATE = 0.95
 ROUGH_SWEEP = 1e-5
 # A map's steps between looks. Newton's method is tried after so many, and then this much later.
 ITERATE_STRIDE, FIRST_ITERATES, ITERATES_GROWTH, MOST_ITERATE_ROUNDS = 8, 32, 8, 4
+# Its leap counts if the linear model where it lands finds its start to this share of its length.
+LEAP_BEND = 0.25
 # The spectral radius of ∂g/∂x is measured by squaring it, or over so many products,
 SQUARINGS, POWER_STEPS = 36, 32
 # and counts as 1 up to epsilon to this power.

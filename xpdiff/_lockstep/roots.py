@@ -122,7 +122,7 @@ class RootFinder:
     def _fixed_point(self) -> Approached:
         """The map's own iterates say which fixed point is meant. Newton's method only hastens them.
 
-        It is tried from ever later iterates, until it finds a point that attracts.
+        It is tried from ever later iterates, until it finds a point that attracts them.
         """
         lanes, start, most = self.systems.lanes, self.start, self.most_steps
 
@@ -134,6 +134,7 @@ class RootFinder:
             limit = lanes.clip(iterates.steps + policy.MOST_COMMON_STEPS, 0.0, float(most))
             leap = self.newton(Approached(~is_slow, iterates.x, iterates.steps), limit, 0)
             has_landed = is_slow & leap.is_near
+            has_landed = has_landed & (is_last | self._is_in_reach(iterates.x, leap.x, has_landed))
             is_attracted = self._attracts(leap.x, has_landed)
             if not self.systems.is_direct:
                 is_attracted = is_attracted | (is_last & (iterates.rate < 1))
@@ -174,6 +175,22 @@ class RootFinder:
             return _Iterates(is_open, is_near, x, steps, length, rate)
 
         return lanes.loop(steps, start)
+
+    def _is_in_reach(self, x: Array, landing: Array, is_asked: Array) -> Array:
+        """Whether the map is nearly linear from x to `landing`. A longer leap may change basin."""
+        lanes, gap = self.systems.lanes, x - landing
+
+        def look() -> Array:
+            jacobian = self.points.at(landing).jacobian
+            bend = self.points.gradient(x) - jacobian.apply(gap)
+            reduction = lanes.choose(is_asked, policy.ROUND_REDUCTION, 1.0)
+            floor = lanes.space.eps**policy.FLAT_POWER * self._size(x)
+            miss = System(self.systems, jacobian).solve(bend, reduction, floor)
+            # Along a flat direction there is no solution, and any of the fixed points will do.
+            is_flat = miss.condition == lanes.xp.inf
+            return is_flat | (lanes.norm(miss.w) <= policy.LEAP_BEND * lanes.norm(gap))
+
+        return lanes.if_any(is_asked, look, lanes.none)
 
     def _attracts(self, x: Array, is_asked: Array) -> Array:
         """Whether high powers of ∂g/∂x have stopped growing. Of a large one, only so high."""

@@ -26,6 +26,11 @@ class Question(ABC):
     @abstractmethod
     def read(self, point: Linearisation, w: Array) -> Arrays: ...
 
+    def blank(self, point: Linearisation) -> Arrays:
+        """Zeros in the shapes of the answer."""
+        like, xp = self.read(point, self.rhs(point)), point.equation.space.xp
+        return {name: xp.zeros_like(part) for name, part in like.items()}
+
 
 @dataclass(frozen=True)
 class Forward(Question):
@@ -57,6 +62,7 @@ class Reverse(Question):
         offset: Gives what is added to the result there: zeros, or an outer loss's own ∇ᵤ.
         loss: Gives that loss's value.
         reads_adjoint: Whether the result is w itself, under the key "x".
+        zeros: Stands for `blank`, if r and the offset have a meaning only at a solution.
     """
 
     is_reverse = may_be_flat = True
@@ -66,6 +72,10 @@ class Reverse(Question):
     seeds: int = 1
     loss: Callable[[Array], Array] | None = None
     reads_adjoint: bool = False
+    zeros: Arrays | None = None
+
+    def blank(self, point: Linearisation) -> Arrays:
+        return self.zeros or super().blank(point)
 
     def rhs(self, point: Linearisation) -> Array:
         return self.cotangent(point.x)

@@ -45,12 +45,10 @@ def solve_to_rtol(task: Task, method: Method = "auto", *, frozen: bool = False) 
 
 
 def _run(task: Task, method: Method, frozen: bool) -> Settled:
-    space, point, blank = task.equation.space, task.equation.at(task.x0), {}
+    space, point, question = task.equation.space, task.equation.at(task.x0), task.question
     if not math.isfinite(point.optimality):
         raise SolveError(non_finite_message(at_start=True))
-    if question := task.question:
-        like = question.read(point, question.rhs(point))
-        blank = {name: space.xp.zeros_like(part) for name, part in like.items()}
+    blank = question.blank(point) if question else {}
     run = Lockstep(task, blank, space.zeros(()) > 0, method)
     found = run.judge(is_fixed=True) if frozen else run.settle()
     if question and int(found.code) == Code.SPENT:

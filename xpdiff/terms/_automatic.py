@@ -57,7 +57,8 @@ class Derivatives:
     def _field(self, x: Array, u: Arrays, constants: Arrays, moved: Arrays) -> Array:
         if self.is_scalar:
             return self.engine.grad(lambda x: self._total(x, u, constants, moved))(x)
-        return self.value(x, u | self._wanted(moved), constants)
+        # Copies, as a map may update x in place, or return a buffer that it refills.
+        return 1 * self.value(1 * x, u | self._wanted(moved), constants)
 
     def field(self, x: Array, u: Arrays, constants: Arrays) -> Array:
         return self._field(x, u, constants, u)

@@ -88,12 +88,13 @@ class _Equation(OwnEquation):
         raise InputError(f"{source} returned shape {tuple(array.shape)}, but {shape} is needed.")
 
     def _call(self, name: str, x: Array, *vectors: Any) -> Any:
-        return self._functions[name](self.binding.like_x(x), self.u, *vectors)
+        # Copies, here and of each vector: the user's code may update them in place.
+        return self._functions[name](self.binding.like_x(1 * x), self.u, *vectors)
 
     def _like_x(self, name: str, x: Array, *vectors: Any) -> Array:
         result = self._call(name, x, *vectors)
         if not (packing := self.binding.packing):
-            return self._checked(name, result, self.shape)
+            return 1 * self._checked(name, result, self.shape)
         given = unnest(packing.skeleton, f"What {spelt(self.kind, name)} returns", result)
         parts = {
             key: self._checked(name, given[key][1], shape)
@@ -115,7 +116,7 @@ class _Equation(OwnEquation):
         return {key: self._checked(name, given[key][1], tuple(u[key].shape)) for key in wanted}
 
     def _times(self, name: str, x: Array, v: Array) -> Array:
-        return self._like_x(name, x, self.binding.like_x(v))
+        return self._like_x(name, x, self.binding.like_x(1 * v))
 
     def value(self, x: Array) -> Array:
         return self._checked("value", self._call("value", x), ())
@@ -145,7 +146,7 @@ class _Equation(OwnEquation):
 
     def mixed_transpose(self, x: Array, v: Array) -> Arrays:
         rows = [
-            self._like_u("mixed_transpose", x, self.binding.like_x(each))
+            self._like_u("mixed_transpose", x, self.binding.like_x(1 * each))
             for each in self.space.xp.unstack(v)
         ]
         return {name: self.space.xp.stack([row[name] for row in rows]) for name in rows[0]}
