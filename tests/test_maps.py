@@ -407,5 +407,5 @@ def test_a_map_may_work_in_place(g, solver):
     found = xd.jvp(xd.fixed_point(g, **given), U, R, x0=x0, solver=solver)
     assert_allclose(found.solution.x, 100 * U, rtol=1e-6)
     assert_allclose(found.value, 100 * R, rtol=1e-6)
-    assert_allclose(xd.vjp(xd.fixed_point(in_place), U, R, x0=x0).value, 100 * R, rtol=1e-6)
+    assert_allclose(xd.solve(xd.fixed_point(in_place), U, x0=x0).x, 100 * U, rtol=1e-6)
     assert not x0.any()
