@@ -409,3 +409,12 @@ def test_a_map_may_work_in_place(g, solver):
     assert_allclose(found.value, 100 * R, rtol=1e-6)
     assert_allclose(xd.solve(xd.fixed_point(in_place), U, x0=x0).x, 100 * U, rtol=1e-6)
     assert not x0.any()
+
+
+def test_mixed_may_work_in_place():
+    du, problem = (
+        R.copy(),
+        xd.fixed_point(lambda x, u: 0.99 * (x + u), jvp=scale_in_place, mixed=scale_in_place),
+    )
+    assert_allclose(xd.jvp(problem, U, du, x0=ZEROS).value, 99 * R, rtol=1e-6)
+    assert_allclose(du, R)

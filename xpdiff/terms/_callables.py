@@ -138,7 +138,7 @@ class _Equation(OwnEquation):
     def mixed(self, x: Array, du: Arrays) -> Array:
         xp, u = self.space.xp, self.binding.u
         zeros = {name: xp.zeros_like(part) for name, part in u.items() if name not in du}
-        seeds = zip(*map(xp.unstack, du.values()), strict=True)
+        seeds = zip(*(xp.unstack(1 * part) for part in du.values()), strict=True)
         tangents = (
             nest(self.binding.skeleton, zeros | dict(zip(du, seed, strict=True))) for seed in seeds
         )
