@@ -1,6 +1,6 @@
 """Differentiate the solution of an optimisation problem."""
 
-from xpdiff import solvers, tapes, terms
+from xpdiff import operators, solvers, tapes, terms
 from xpdiff._api.backends import to_backend
 from xpdiff._api.check import check_problem
 from xpdiff._api.functions import hypergradient, hyperhessian, jacobian, jvp, solve, vjp
@@ -43,6 +43,7 @@ __all__ = [
     "hyperhessian",
     "jacobian",
     "jvp",
+    "operators",
     "root",
     "solve",
     "solvers",

@@ -195,12 +195,13 @@ def agree_on(request: Request, space: Space, u: Arrays) -> Binding:
         request.u_skeleton,
         any(leaf._intercept for leaf in parts),
         merge_classes(leaf._labels() for leaf in parts),
+        images=frozenset[Shape]().union(*(leaf._images() for leaf in parts)),
         packing=packing,
         shared=frozenset(name for name, given in request.u.items() if not given.is_batched),
     )
     _check_nested(request.problem, binding)
     start = request.start_parts.get("x")
-    shape = (packing.size,) if packing else _infer_shape(parts, binding, start)
+    shape = (packing.size,) if packing else _infer_shape(request, binding, start)
     if request.learned_start and start and start.shape != shape:
         raise InputError(f"x0 is {start.name}, of shape {start.shape}, but x has shape {shape}.")
     return replace(binding, shape=shape)
@@ -216,10 +217,15 @@ def _check_nested(term: Term, binding: Binding) -> None:
             )
 
 
-def _infer_shape(parts: list[Term], binding: Binding, start: Input | None) -> Shape:
+def _infer_shape(request: Request, binding: Binding, start: Input | None) -> Shape:
     if start and start.shape:
         return start.shape
+    parts = list(request.problem._leaves())
     shapes = [leaf._shape(binding) for leaf in parts]
+    if binding.images:
+        # An operator's shape counts if any term wants it. A matrix can take x in that shape too.
+        asked = [leaf._shape(binding) for leaf in request.leaves()]
+        shapes = [shape for shape in asked if shape in binding.images] + shapes
     shapes += [leaf._fallback_shape(binding) for leaf in parts]
     known = [shape for shape in shapes if shape is not None]
     if not known and not start:

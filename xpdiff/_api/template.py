@@ -9,8 +9,8 @@ from xpdiff._api.request import Request
 from xpdiff._core.arrays import Array, Shape
 from xpdiff._core.inputs import Input
 from xpdiff._core.lazy import lazy
-from xpdiff._problem.param import Groups
-from xpdiff._problem.term import Combination, Term
+from xpdiff._problem.param import Groups, Holder
+from xpdiff._problem.term import Combination
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Template:
                     return places[value], type(value), tuple(vars(value).values())
                 case Combination():
                     return key(value._weighted_leaves)
-                case Term():
+                case Holder():
                     return type(value), key(vars(value))
                 case Groups():
                     return bytes(value.members.tobytes())

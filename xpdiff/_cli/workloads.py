@@ -10,6 +10,7 @@ import numpy as np
 
 from xpdiff import Batch, Param, terms
 from xpdiff._core.optional import require
+from xpdiff.operators import Convolution
 
 Data = dict[str, Any]
 # The problem, u and the outer loss.
@@ -57,6 +58,27 @@ def denoise(seed: int, size: float) -> Data:
     noisy = clean + 0.1 * random.standard_normal(clean.shape)
     u = random.uniform(0.05, 0.15, clean.shape)
     return {"noisy": noisy, "clean": clean, "u": u, "eps": 0.01}
+
+
+def deblur(seed: int, size: float) -> Data:
+    """The discs of `denoise`, under a periodic 9 × 9 Gaussian blur and a little noise."""
+    random, clean = np.random.default_rng(seed), denoise(seed, size)["clean"]
+    bell = np.exp(-((np.arange(-4, 5) / 1.5) ** 2) / 2)
+    kernel = np.outer(bell, bell) / bell.sum() ** 2
+    blurred = Convolution(kernel, clean.shape, "wrap")(clean)
+    blurred += 0.02 * random.standard_normal(clean.shape)
+    u = random.uniform(0.003, 0.009, clean.shape)
+    return {"kernel": kernel, "blurred": blurred, "clean": clean, "u": u, "eps": 0.01}
+
+
+def filters(seed: int, size: float) -> Data:
+    """A batch of noisy pictures of 32 × 32, and eight filters of 5 × 5 that they share."""
+    random, batch = np.random.default_rng(seed), max(round(16 * size), 2)
+    clean = np.stack([denoise(batch * seed + k, 1 / 64)["clean"] for k in range(batch)])
+    u = 0.01 * random.standard_normal((8, 5, 5))
+    u -= u.mean(axis=(1, 2), keepdims=True)
+    noisy = clean + 0.1 * random.standard_normal(clean.shape)
+    return {"noisy": noisy, "clean": clean, "u": u, "eps": 0.001}
 
 
 def many(seed: int, size: float) -> Data:
@@ -114,6 +136,18 @@ def _total_variation(data: Data) -> Arguments:
     return problem, data["u"], terms.Distance(data["clean"])
 
 
+def _deconvolution(data: Data) -> Arguments:
+    blur = Convolution(data["kernel"], tuple(data["clean"].shape), "wrap")
+    problem = terms.LeastSquares(blur, data["blurred"]) + terms.SmoothTV(Param("u"), data["eps"])
+    return problem, data["u"], terms.Distance(data["clean"])
+
+
+def _field_of_experts(data: Data) -> Arguments:
+    bank = Convolution(Param("u"), tuple(data["clean"].shape[1:]), "wrap")
+    problem = terms.Distance(Batch(data["noisy"])) + terms.Charbonnier(bank, 0, eps=data["eps"])
+    return problem, data["u"], terms.Distance(Batch(data["clean"]))
+
+
 def _logistic_batch(data: Data) -> Arguments:
     return _logistic({name: Batch(array) for name, array in data.items()})
 
@@ -130,6 +164,8 @@ WORKLOADS: dict[str, tuple[Callable[[int, float], Data], Callable[[Data], Argume
     "sparse": (sparse, _logistic),
     "cleaning": (cleaning, _softmax),
     "denoise": (denoise, _total_variation),
+    "deblur": (deblur, _deconvolution),
+    "filters": (filters, _field_of_experts),
     "many": (many, _logistic_batch),
     "episodes": (episodes, _softmax_heads),
 }

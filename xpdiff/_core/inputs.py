@@ -3,7 +3,7 @@
 import math
 import numbers
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -169,6 +169,48 @@ def _take_numbers(name: str, value: Any, allow_infinite: bool) -> Input:
     return Input(name, array, is_array, pins and floating, tracked, allows_infinite=allow_infinite)
 
 
+def is_complex(value: Any) -> bool:
+    value = value.array if isinstance(value, Batch) else value
+    if isinstance(value, list | tuple):
+        return any(map(is_complex, value)) if set(map(type, value)) - {float, int} else False
+    return isinstance(value, complex) or "complex" in str(getattr(value, "dtype", ""))
+
+
+def as_pairs(z: Array) -> Array:
+    """Complex numbers are held as real ones, with a last axis for their two parts."""
+    z = z if compat.is_array_api_obj(z) else np.asarray(z)
+    xp = namespace(z)
+    return xp.stack([xp.real(z), xp.imag(z)], axis=-1)
+
+
+def take_pairs(name: str, value: Any) -> Input:
+    pairs = Batch(as_pairs(value.array)) if isinstance(value, Batch) else as_pairs(value)
+    is_own = isinstance(value, Batch) or hasattr(value, "dtype")
+    taken = take_array(name, pairs if is_own else pairs.tolist())  # type: ignore[union-attr]
+    return replace(taken, reread=partial(take_pairs, name, value)) if is_own else taken
+
+
+def take_shape(shape: Any) -> tuple[int, ...]:
+    lengths = [shape] if isinstance(shape, numbers.Integral) else shape
+    if not isinstance(lengths, tuple | list) or not lengths:
+        raise InputTypeError(f"shape must be a tuple of lengths, as x.shape is, not {shape!r:.60}.")
+    for length in lengths:
+        check_count("Each length in shape", length, 1)
+    return tuple(map(int, lengths))
+
+
+def take_axes(name: str, axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Counted from the end. None stands for all."""
+    rank = len(shape)
+    given = range(rank) if axes is None else axes if isinstance(axes, Iterable) else [axes]
+    if not all(isinstance(axis, numbers.Integral) and -rank <= int(axis) < rank for axis in given):
+        raise InputError(f"{name} is {axes!r}, but x has shape {shape}.")
+    found = tuple(int(axis) % rank - rank for axis in given)
+    if not found or len(set(found)) < len(found):
+        raise InputError(f"{name} must name at least one axis, and none twice, but it is {axes!r}.")
+    return found
+
+
 def take_matrix(name: str, value: Any) -> Input:
     """Check a data matrix: dense, sparse, a data frame, or an operator."""
     reread = partial(take_matrix, name, value) if is_sparse(value) else None
@@ -232,7 +274,7 @@ def take_result(space: Space, source: str, result: Any, scale: float = 0.0) -> A
     """What the user's code returned, in the run's space. It may be complex only by round-off."""
     if result is None:
         raise InputTypeError(f"{source} returned None.")
-    if isinstance(result, complex) or "complex" in str(getattr(result, "dtype", "")):
+    if is_complex(result):
         result = result if hasattr(result, "dtype") else np.asarray(result)
         xp = namespace(result)
         result, imaginary = space.asarray(xp.real(result)), space.asarray(xp.imag(result))
@@ -250,7 +292,8 @@ def _check_dtype(name: str, array: Array) -> bool:
     if xp.isdtype(array.dtype, ("bool", "integral")):
         return False
     if array.dtype not in (xp.float32, xp.float64):
-        raise InputTypeError(f"{name} has dtype {array.dtype}; use float32 or float64.")
+        hint = " Only LeastSquares takes complex data." * is_complex(array)
+        raise InputTypeError(f"{name} has dtype {array.dtype}; use float32 or float64.{hint}")
     return True
 
 

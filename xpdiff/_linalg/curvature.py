@@ -1,9 +1,9 @@
 """The W of KᵀWK: the weighted second derivative of φ, with one small block for each row of K."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from xpdiff._core.arrays import Array, namespace
 
@@ -14,9 +14,17 @@ class Curvature:
 
     weights: Array
     is_rough: bool = field(default=False, kw_only=True)
+    has_dual: ClassVar = False
 
     def times(self, z: Array) -> Array:
         return self.weights * z
+
+    def steered(self, duals: Iterator[Array]) -> Self:
+        """With the next of these as its dual field, if it has one."""
+        return self
+
+    def next_duals(self, end: Any) -> list[Array]:
+        return []
 
     def map(self, change: Callable[[Array], Array]) -> Self:
         """A copy with `change` applied to each array, as to round it."""
@@ -62,10 +70,44 @@ class Across(Curvature):
     # That of the channels.
     axis: int = 0
 
-    def next_dual(self, end: "Across") -> Array:
+    has_dual: ClassVar = True
+
+    def times(self, z: Array) -> Array:
+        xp, (n, d) = namespace(z), (self.normal, self.dual)
+        along, pulled = (xp.sum(each * z, axis=self.axis, keepdims=True) for each in (n, d))
+        stiffness = xp.expand_dims(self.weights / self.length, axis=self.axis)
+        return stiffness * (z - (d * along + n * pulled) / 2)
+
+    def steered(self, duals: Iterator[Array]) -> Self:
+        return replace(self, dual=next(duals, self.dual))
+
+    def next_duals(self, end: Self) -> list[Array]:
         """Newton's step on d · length = z from here to `end`, brought back into the unit ball."""
         advance = self.kernels.advance_dual if self.kernels else partial(_advance_dual, self.axis)
-        return advance(self.dual, self.normal, self.length, end.normal, end.length)
+        return [advance(self.dual, self.normal, self.length, end.normal, end.length)]
+
+
+@dataclass
+class Along(Curvature):
+    """The same for rows of one number each. `stiffness` is w / length."""
+
+    stiffness: Array
+    length: Array
+    normal: Array
+    dual: Array
+
+    has_dual: ClassVar = True
+
+    def steered(self, duals: Iterator[Array]) -> Self:
+        dual = next(duals, self.dual)
+        lag = self.stiffness * self.normal * (self.dual - dual)
+        return replace(self, weights=namespace(lag).abs(self.weights + lag), dual=dual)
+
+    def next_duals(self, end: Self) -> list[Array]:
+        moved = end.length / self.length * end.normal
+        moved -= self.normal * (moved - self.normal) * self.dual
+        xp = namespace(moved)
+        return [moved / xp.maximum(xp.abs(moved), xp.ones_like(moved))]
 
 
 def _advance_dual(

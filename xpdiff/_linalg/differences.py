@@ -1,26 +1,27 @@
-"""Forward differences along every axis of x."""
+"""Forward differences along some axes of x. A difference is zero at the last index of its axis."""
 
 from xpdiff._core.arrays import Array, Shape, Space
 from xpdiff._linalg import kernels
 from xpdiff._linalg.curvature import Across, Curvature
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Jacobian
-from xpdiff._linalg.operator import Operator
-from xpdiff._linalg.stencil import Stencil
+from xpdiff._linalg.operator import Operator, reshape
+from xpdiff._linalg.padding import cut
+from xpdiff._linalg.stencil import Stencil, second_differences
 
 # Numba takes half a second to load, which a smaller image would not repay.
 _LEAST_COMPILED_PIXELS = 2**15
 
 
-class Differences(Operator):
-    """One channel for each axis. A difference is zero at the last index of its axis."""
+class StackedDifferences(Operator):
+    """Each difference is a row. `axes` count from the end."""
 
-    is_cheap = True
+    is_cheap = is_spectral = True
 
-    def __init__(self, space: Space, shape: Shape) -> None:
-        super().__init__(space, shape, shape)
-        self.channels, self._axes = (len(shape),), range(-len(shape), 0)
-        is_image = len(shape) == 2 and min(shape) > 1 and not space.batch
+    def __init__(self, space: Space, shape: Shape, axes: Shape) -> None:
+        super().__init__(space, shape, (len(axes), *shape))
+        self.axes, self._stack = axes, -1 - len(shape)
+        is_image = len(shape) == 2 and axes == (-2, -1) and min(shape) > 1 and not space.batch
         is_large = self.width >= 2 * _LEAST_COMPILED_PIXELS
         self.kernels = kernels.load("image", space, is_large) if is_image else None
 
@@ -28,40 +29,93 @@ class Differences(Operator):
         if self.kernels and v.size == self.width // 2:
             z = self.kernels.differences(v.ravel().reshape(self.shape))
             return z.reshape(*v.shape[:-2], *z.shape)
-        xp, channel = self.space.xp, -1 - len(self.shape)
-        z = xp.stack([self._successors(v, axis) for axis in self._axes], axis=channel)
-        z -= xp.expand_dims(v, axis=channel)
+        xp = self.space.xp
+        z = xp.stack([self._successors(v, axis) for axis in self.axes], axis=self._stack)
+        z -= xp.expand_dims(v, axis=self._stack)
         return z
 
     def _successors(self, v: Array, axis: int) -> Array:
         if v.shape[axis] == 1:
             return v
-        return self.space.xp.concat([_cut(v, axis, 1, None), _cut(v, axis, -1, None)], axis=axis)
+        return self.space.xp.concat([cut(v, axis, 1, None), cut(v, axis, -1, None)], axis=axis)
 
     def transpose(self, r: Array) -> Array:
         if self.kernels and r.size == self.width:
             x = self.kernels.differences_transpose(r.ravel().reshape(2, *self.shape))
             return x.reshape(*r.shape[:-3], *x.shape)
-        xp, total = self.space.xp, 0
-        for axis, part in zip(self._axes, xp.unstack(r, axis=-1 - len(self.shape)), strict=True):
-            edge = xp.zeros_like(_cut(part, axis, 0, 1))
-            padded = xp.concat([edge, _cut(part, axis, 0, -1), edge], axis=axis)
-            total += _cut(padded, axis, 0, -1) - _cut(padded, axis, 1, None)
-        return total
+        return sum(arriving - leaving for arriving, leaving in self._at_pixels(r))
+
+    def _at_pixels(self, r: Array) -> list[tuple[Array, Array]]:
+        xp, pairs = self.space.xp, []
+        for axis, part in zip(self.axes, xp.unstack(r, axis=self._stack), strict=True):
+            edge = xp.zeros_like(cut(part, axis, 0, 1))
+            padded = xp.concat([edge, cut(part, axis, 0, -1), edge], axis=axis)
+            pairs.append((cut(padded, axis, 0, -1), cut(padded, axis, 1, None)))
+        return pairs
+
+    def diagonal(self, W: Curvature) -> Array:
+        return sum(arriving + leaving for arriving, leaving in self._at_pixels(W.weights))
+
+    def symbol(self, W: Curvature) -> Array:
+        return second_differences(Domain(self.space, self.shape), self.axes, self.diagonal(W))
+
+    def spectrum(self, weights: Array) -> tuple[float, float]:
+        return 0.0, 4 * len(self.axes) * float(self.space.xp.max(weights))
+
+
+class Differences(Operator):
+    """A pixel's differences are the channels of one row, as are those along the axis `shared`."""
+
+    is_cheap = True
+
+    def __init__(
+        self, space: Space, shape: Shape, axes: Shape | None = None, shared: int | None = None
+    ) -> None:
+        every = tuple(range(-len(shape), 0))
+        super().__init__(space, shape, tuple(shape[a] for a in every if a != shared))
+        self._stacked, self._shared = StackedDifferences(space, shape, axes or every), shared
+        self._split = (len(axes or every), shape[shared] if shared else 1)
+        self.channels = (self._split[0] * self._split[1],)
+        self.kernels = self._stacked.kernels
+
+    def apply(self, v: Array) -> Array:
+        z = self._stacked.apply(v)
+        if self._shared is None:
+            return z
+        z = self.space.xp.moveaxis(z, self._shared, -len(self.shape))
+        return reshape(self.space, z, self._split + self.rows, self.channels + self.rows)
+
+    def _unmerged(self, r: Array) -> Array:
+        if self._shared is None:
+            return r
+        r = reshape(self.space, r, self.channels + self.rows, self._split + self.rows)
+        return self.space.xp.moveaxis(r, -len(self.shape), self._shared)
+
+    def transpose(self, r: Array) -> Array:
+        return self._stacked.transpose(self._unmerged(r))
 
     def hessian(self, domain: Domain, W: Curvature) -> Jacobian:
         assert isinstance(W, Across)
-        return Stencil(domain, W)
+        return (
+            super().hessian(domain, W) if self._shared else Stencil(domain, W, self._stacked.axes)
+        )
 
     def sandwich(self, W: Curvature, v: Array) -> Array:
+        if self._shared:
+            return super().sandwich(W, v)
         return self.hessian(Domain(self.space, self.shape), W).apply(v)
 
     def diagonal(self, W: Curvature) -> Array:
-        return self.hessian(Domain(self.space, self.shape), W).diagonal()
+        assert isinstance(W, Across)
+        if not self._shared:
+            return self.hessian(Domain(self.space, self.shape), W).diagonal()
+        # This leaves out what couples the axes.
+        own = self.over_channels(W.weights / W.length) * (1 - W.normal * W.dual)
+        return self._stacked.diagonal(Curvature(self._unmerged(own)))
+
+    def symbol(self, W: Curvature) -> Array:
+        domain = Domain(self.space, self.shape)
+        return second_differences(domain, self._stacked.axes, self.diagonal(W))
 
     def spectrum(self, weights: Array) -> tuple[float, float]:
-        return 0.0, 4 * len(self.shape) * float(self.space.xp.max(weights))
-
-
-def _cut(array: Array, axis: int, start: int, stop: int | None) -> Array:
-    return array[(..., slice(start, stop), *[slice(None)] * (-1 - axis))]
+        return self._stacked.spectrum(weights)

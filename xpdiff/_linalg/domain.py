@@ -43,6 +43,10 @@ class Domain:
             xp.sum(xp.reshape(parts, (*self.batch, -1)), axis=-1) if self.batch else xp.sum(parts)
         )
 
+    def mean(self, a: Array) -> Array:
+        """Over each problem's entries, which keep their axes."""
+        return self.space.xp.mean(a, axis=self.axes, keepdims=True)
+
     def largest(self, a: Array) -> Array:
         """The largest magnitude in an array of one problem, or 1 in place of 0."""
         xp = self.space.xp

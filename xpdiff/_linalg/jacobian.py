@@ -21,9 +21,10 @@ class Jacobian(ABC):
 
     Attributes:
         is_convex: Whether it is known to have no negative eigenvalue.
+        is_spectral: Whether its `symbol` says much more of it than its diagonal does.
     """
 
-    is_diagonal = is_convex = False
+    is_diagonal = is_convex = is_spectral = False
     domain: Domain
 
     @property
@@ -55,6 +56,10 @@ class Jacobian(ABC):
     def diagonal(self) -> Array:
         """The diagonal, or a non-negative stand-in of the same scale."""
         return estimate_diagonal(self.domain, self.apply)
+
+    def symbol(self) -> Array:
+        """The eigenvalues of a circulant matrix near it, as `circulant.py` lays them out."""
+        return self.domain.mean(self.diagonal())
 
     def dense(self) -> Array:
         """The transpose, as a matrix over the flattened x. Only called for a small x."""
@@ -103,7 +108,7 @@ class Sandwich(Jacobian):
     is_convex = True
 
     def __init__(self, domain: Domain, K: "Operator", W: Curvature) -> None:
-        self.domain, self.K, self.W = domain, K, W
+        self.domain, self.K, self.W, self.is_spectral = domain, K, W, K.is_spectral
 
     @property
     def width(self) -> int:
@@ -123,8 +128,22 @@ class Sandwich(Jacobian):
         W = replace(self.W.map(self.domain.space.single.asarray), is_rough=True)
         return Sandwich(self.domain, single, W)
 
+    def steered(self, duals: Iterator[Array]) -> Jacobian:
+        W = self.W.steered(duals)
+        return self if W is self.W else Sandwich(self.domain, self.K, W)
+
+    def next_duals(self, end: Jacobian) -> list[Array]:
+        return self.W.next_duals(cast(Sandwich, end).W) if self.W.has_dual else []
+
     def diagonal(self) -> Array:
+        return self._diagonal if self.is_spectral else self.K.diagonal(self.W)
+
+    @lazy
+    def _diagonal(self) -> Array:
         return self.K.diagonal(self.W)
+
+    def symbol(self) -> Array:
+        return super().symbol() if (own := self.K.symbol(self.W)) is None else own
 
     def dense(self) -> Array:
         gram = self.K.gram(self.W)

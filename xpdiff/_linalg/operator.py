@@ -23,10 +23,12 @@ class Operator(ABC):
         channels: () if a row has one value.
         is_selection: Whether each row is one entry of x.
         is_cheap: Whether a product costs no more than updating its result along a line.
+        is_complex: Whether the last axis of `rows` holds the two parts of complex numbers.
+        is_spectral: Whether `symbol` says much more of KᵀWK than its diagonal does.
     """
 
     channels: Shape = ()
-    is_selection = is_cheap = False
+    is_selection = is_cheap = is_complex = is_spectral = False
 
     def __init__(self, space: Space, shape: Shape, rows: Shape) -> None:
         self.space, self.shape, self.rows = space, shape, rows
@@ -68,10 +70,14 @@ class Operator(ABC):
     def diagonal(self, W: Curvature) -> Array:
         """The diagonal of KᵀWK; here, an estimate."""
         xp, lead = self.space.xp, W.weights.shape[: -len(self.rows)]
-        lead = (1,) * len(lead) if self.space.batch else lead
+        lead = (1,) * len(self.space.batch) or lead
         signs = xp.sign(self.space.noise((16, *lead, *self.rows)))
         probes = self.transpose(signs * xp.sqrt(W.weights))
         return xp.mean(probes * probes, axis=0)
+
+    def symbol(self, W: Curvature) -> Array | None:
+        """The eigenvalues of a circulant matrix that is near KᵀWK, if it knows of one."""
+        return None
 
     def gram(self, W: Curvature) -> Array | None:
         """KᵀWK as a matrix, if there is a quicker way to it than by products."""
@@ -135,10 +141,10 @@ class _Product(Operator):
         self.channels, self.is_cheap = second.channels, second.is_cheap
 
     def _in(self, v: Array) -> Array:
-        return _reshape(self.space, self._first.apply(v), self._first.rows, self._second.shape)
+        return reshape(self.space, self._first.apply(v), self._first.rows, self._second.shape)
 
     def _out(self, v: Array) -> Array:
-        return self._first.transpose(_reshape(self.space, v, self._second.shape, self._first.rows))
+        return self._first.transpose(reshape(self.space, v, self._second.shape, self._first.rows))
 
     def apply(self, v: Array) -> Array:
         return self._second.apply(self._in(v))
@@ -160,7 +166,11 @@ class _Product(Operator):
         return least * self._first.is_whole, largest
 
 
-def _reshape(space: Space, v: Array, old: Shape, new: Shape) -> Array:
+def as_complex(pairs: Array) -> Array:
+    return pairs[..., 0] + 1j * pairs[..., 1]
+
+
+def reshape(space: Space, v: Array, old: Shape, new: Shape) -> Array:
     return space.xp.reshape(v, (*v.shape[: v.ndim - len(old)], *new))
 
 
@@ -201,7 +211,7 @@ class Support:
 
     def take(self, whole: Array) -> Array:
         """The chosen coordinates of one x, or of each in a batch."""
-        flat = _reshape(self.space, whole, self.shape, (-1,))
+        flat = reshape(self.space, whole, self.shape, (-1,))
         return self.space.xp.take(flat, self.on_device, axis=-1)
 
     def embed(self, part: Array) -> Array:

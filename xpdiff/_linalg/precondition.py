@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from xpdiff._core.arrays import Array, Map
+from xpdiff._linalg.circulant import circulant_inverse, is_spectral
 from xpdiff._linalg.curvature import Covariance
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.factors import Preconditioner, invert_diagonal
@@ -28,6 +29,7 @@ from xpdiff._linalg.stencil import Stencil
 _LEAST_POLYNOMIAL_PIXELS = 4096
 # Each try costs the diagonals of all the other parts, of which there may be thousands.
 _MOST_TRIES = 3
+_SINGLE_RANGE = (1e-15, 1e15)
 
 Parts = list[tuple[float, Jacobian]]
 
@@ -50,11 +52,27 @@ class Preconditioners:
 
     def build(self, jacobian: Jacobian, effort: Effort) -> Preconditioner:
         domain, parts = jacobian.domain, flatten(jacobian)
-        if found := self._lead(domain, parts, effort):
+        if found := self._circulant(Sum(domain, parts)) or self._lead(domain, parts, effort):
             return found
         exact = [(c, part) for c, part in parts if part.is_diagonal]
         least = Sum(domain, exact).diagonal() if jacobian.is_convex else None
         return invert_diagonal(domain, jacobian.diagonal(), least)
+
+    def _circulant(self, hessian: Sum) -> Preconditioner | None:
+        space, xp = hessian.domain.space, hessian.domain.space.xp
+        if self._fixed or not is_spectral(hessian):
+            return None
+        own = total([(c, part.symbol()) for c, part in hessian.parts if part.is_spectral])
+        apply, colour, symbol = circulant_inverse(hessian, space.single)
+        least, largest, own_least, own_largest = space.read(
+            xp.min(symbol), xp.max(symbol), xp.min(own), xp.max(own)
+        )
+        # A mask on the pixels, say, mixes none of them.
+        if not (
+            own_largest > 2 * own_least and _SINGLE_RANGE[0] < least <= largest < _SINGLE_RANGE[1]
+        ):
+            return None
+        return Preconditioner(apply, colour, condition=largest / least, allows_rough=True)
 
     def _lead(self, domain: Domain, parts: Parts, effort: Effort) -> Preconditioner | None:
         ranks = [self._rank(part) for _, part in parts]

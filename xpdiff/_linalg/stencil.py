@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import cast
 
 import numpy as np
 
-from xpdiff._core.arrays import Array
+from xpdiff._core.arrays import Array, Shape
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.curvature import Across
 from xpdiff._linalg.domain import Domain
@@ -34,9 +33,11 @@ class Stencil(Jacobian):
 
     is_convex = True
 
-    def __init__(self, domain: Domain, W: Across) -> None:
+    def __init__(self, domain: Domain, W: Across, axes: Shape) -> None:
+        """`axes` are those of W's channels, counted from the end."""
         self.domain, self.W, self._space, shape = domain, W, domain.space, domain.shape
-        self._axes = [axis for axis, length in enumerate(shape) if length > 1] or [0]
+        self._given, self._channels = axes, [axis % len(shape) for axis in axes]
+        self._axes = sorted(a for a in self._channels if shape[a] > 1) or self._channels[:1]
         strides = [math.prod(shape[axis + 1 :]) for axis in self._axes]
         self._ends = [(0, stride) for stride in strides] + list(combinations(strides, 2))
         self._pad = strides[0]
@@ -44,10 +45,10 @@ class Stencil(Jacobian):
         self._starts = tuple(self._pad + k * (b - a) for a, b in self._ends for k in (1, -1))
 
     def steered(self, duals: Iterator[Array]) -> Jacobian:
-        return Stencil(self.domain, replace(self.W, dual=next(duals, self.W.dual)))
+        return Stencil(self.domain, self.W.steered(duals), self._given)
 
     def next_duals(self, end: Jacobian) -> list[Array]:
-        return [self.W.next_dual(cast(Stencil, end).W)]
+        return self.W.next_duals(cast(Stencil, end).W)
 
     @lazy
     def _edges(self) -> list[Array]:
@@ -55,7 +56,8 @@ class Stencil(Jacobian):
         if W.kernels:
             weights = np.ascontiguousarray(np.broadcast_to(W.weights, shape))
             return list(W.kernels.couplings(weights, W.length, W.normal, W.dual))
-        n, d = (space.xp.unstack(field, axis=W.axis) for field in (W.normal, W.dual))
+        fields = (space.xp.unstack(field, axis=W.axis) for field in (W.normal, W.dual))
+        n, d = (dict(zip(self._channels, field, strict=True)) for field in fields)
         stiffness = W.weights / W.length
         across = {
             (i, j): 0.5 * stiffness * (n[i] * d[j] + d[i] * n[j])
@@ -102,6 +104,9 @@ class Stencil(Jacobian):
         pulls = self._pulls(self._edges)
         flat = self.W.kernels.total(pulls) if self.W.kernels else sum(pulls[1:], pulls[0])
         return self._space.xp.reshape(flat, self.domain.batch + self.domain.shape)
+
+    def symbol(self) -> Array:
+        return second_differences(self.domain, self._given, self.diagonal())
 
     def polynomial(self, shift: Array) -> Preconditioner | None:
         """Chebyshev's polynomial in this plus diag(shift). Its steps cost far less than CG's."""
@@ -174,6 +179,15 @@ class Stencil(Jacobian):
         done = in_parallel(lambda share: [run(*tile) for tile in tiles[share]], shares)
         pieces = [piece for share in done for piece in share]
         return xp.concat(pieces) if len(pieces) > 1 else pieces[0]
+
+
+def second_differences(domain: Domain, axes: Shape, diagonal: Array) -> Array:
+    """The symbol of DᵀD along these axes, scaled to the mean of this diagonal."""
+    waves = np.zeros((1,) * len(domain.shape))
+    for axis in axes:
+        angles = 2 * np.pi * np.fft.fftfreq(domain.shape[axis]).reshape(-1, *[1] * (-1 - axis))
+        waves = waves + 1 - np.cos(angles)
+    return domain.mean(diagonal) * domain.space.asarray(waves / len(axes))
 
 
 def _schedule(high: float, degree: int) -> Array:

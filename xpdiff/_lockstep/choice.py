@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Map
+from xpdiff._linalg.circulant import circulant_inverse, is_spectral
 from xpdiff._linalg.factors import estimate_diagonal, positive
 from xpdiff._linalg.inverse import Method
 from xpdiff._linalg.jacobian import Jacobian, Opaque, Sum, flatten
@@ -39,6 +40,8 @@ def choose(lanes: Lanes, sample: Jacobian, method: Method, given: Map | None) ->
     # Against one product a problem, a matrix for each would cost too much.
     is_worth_it = is_tall and model and model.A.columns <= policy.MOST_STACKED_COLUMNS
     jacobi = partial(_jacobi, lanes, estimate)
+    if is_spectral(sample) and not opaque:
+        return partial(_iterative, lanes, partial(_circulant, lanes), jacobi)
     return partial(_iterative, lanes, partial(_sampled, lanes) if is_worth_it else jacobi, jacobi)
 
 
@@ -95,6 +98,15 @@ def _sampled(lanes: Lanes, hessian: Jacobian) -> tuple[Map, Array]:
         return on_block(v - shift) + on_mean * shift
 
     return by_class, lanes.zero
+
+
+def _circulant(lanes: Lanes, hessian: Jacobian) -> tuple[Map, Array]:
+    apply, _, symbol = circulant_inverse(hessian, lanes.space)
+    # M is at least the inverse of that symbol, and H at least the penalty.
+    floor = lanes.least(penalty(hessian)[None, ...]) / -lanes.least(
+        -(symbol + hessian.domain.zeros())[None, ...]
+    )
+    return apply, floor if hessian.is_convex else lanes.zero
 
 
 def penalty(hessian: Jacobian) -> Array:

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._core.errors import InputError
 
 if TYPE_CHECKING:
     from xpdiff._problem.composite import Composite
@@ -15,12 +16,19 @@ class Bending:
         self._f, self._x, self._dx, self._du, K = f, x, dx, du, f.K
         xp, z = f.space.xp, K.apply(x)
         self._at = at = xp, z, f.y
+        if f.entries and not f.entries.is_linear:
+            raise InputError(
+                "A second derivative takes at most one Param in a product of operators."
+            )
         self._dK = f.entries.tangent(du) if f.entries else None
         self._dz = K.apply(dx) + self._dK.apply(x) if self._dK else K.apply(dx)
         self._moves = {role: argument.tangent(du) for role, argument in f.moving.items()}
         self._dweight = self._moves.pop("weight", 0 * f.space.zeros(()))
         f.phi._check_bends(has_moving_target="target" in self._moves)
         rules = {"target": f.phi.target_derivatives, "width": f.phi._width_derivatives}
+        self._dgap = self._dz
+        if f.phi._is_of_residual and "target" in self._moves:
+            self._dgap = self._dz - self._moves["target"]
         self._by_role = {role: rules[role](*at) for role in self._moves}
         self._slopes = f.phi.derivatives(*at)[0]
         self._dslopes = sum(
@@ -42,7 +50,7 @@ class Bending:
         p = K.apply(v)
         dp = dK.apply(v) if dK else 0 * self._dz
         curved = f.phi._curvature_times(*at, p)
-        third, by_width = f.phi._bend(*at, p, self._dz, self._moves.get("width", 0.0))
+        third, by_width = f.phi._bend(*at, p, self._dgap, self._moves.get("width", 0.0))
         dcurved = self._dweighted(curved, third + f.phi._curvature_times(*at, dp))
         pulls = (
             K.sum_channels(self._slopes * p),
@@ -50,7 +58,7 @@ class Bending:
         )
         x_bar, u_bar = K.transpose(dcurved), self._of_weight(*pulls)
         for role, (_, mixed) in self._by_role.items():
-            own = f.weigh(by_width) if role == "width" else 0.0
+            own = f.weigh(by_width if role == "width" else -third * f.phi._is_of_residual)
             pull = own + K.sum_channels(mixed * self._dweighted(p, dp))
             u_bar = add_by_name(u_bar, f.moving[role].cotangent(pull))
         if f.entries and dK:
@@ -61,7 +69,7 @@ class Bending:
                 (curved + spread, self._dx),
             ]
             x_bar = x_bar + dK.transpose(curved)
-            u_bar = add_by_name(u_bar, f.entries.cotangent(K.outer(pairs)))
+            u_bar = add_by_name(u_bar, f.entries.pull(pairs))
         return x_bar, u_bar
 
     def of_grad_u(self) -> Arrays:
@@ -81,5 +89,5 @@ class Bending:
                 (self._dweighted(self._slopes, self._dslopes), self._x + 0 * self._dx),
                 (f.weigh_channels(self._slopes) + 0 * self._dz, self._dx),
             ]
-            u_bar = add_by_name(u_bar, f.entries.cotangent(K.outer(pairs)))
+            u_bar = add_by_name(u_bar, f.entries.pull(pairs))
         return u_bar

@@ -25,6 +25,7 @@ class Binding:
         intercept: Whether the last entry of x's first axis is an unpenalised intercept.
         classes: The training set's class labels, in order.
         shape: The shape of one problem's x; () until it has been inferred.
+        images: The shapes that operators declare for x, which may itself be flat.
         packing: How that vector holds an x that is nested.
         factors: The parameters that multiply the term being bound.
         faults: Masks of the problems whose arguments are invalid, where that must not raise.
@@ -37,6 +38,7 @@ class Binding:
     intercept: bool
     classes: tuple[Any, ...]
     shape: Shape = ()
+    images: frozenset[Shape] = frozenset()
     packing: Packing | None = None
     shared: frozenset[str] = frozenset()
     factors: tuple[Param, ...] = ()

@@ -1,7 +1,7 @@
 """Arguments of terms at one u: their values, and how those move with u."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -167,16 +167,29 @@ class Product:
         return total
 
 
+Pairs = Sequence[tuple[Array, Array]]
+
+
 @dataclass(frozen=True)
 class Entries:
-    """The array that an operator is linear in. `build` makes the operator of each tangent."""
+    """How an operator K moves with u.
 
-    coefficient: Coefficient
-    build: Callable[[Array], Operator]
-    has_intercept: bool = False
+    Attributes:
+        tangent: Gives the operator's tangent along du.
+        pull: Gives the gradient of Σ ⟨r, K v⟩ over pairs (r, v).
+        is_linear: Whether K is linear in u.
+    """
 
-    def cotangent(self, by_entry: Array) -> Arrays:
-        return self.coefficient.cotangent(by_entry[..., :-1] if self.has_intercept else by_entry)
+    tangent: Callable[[Arrays], Operator]
+    pull: Callable[[Pairs], Arrays]
+    is_linear: bool = True
 
-    def tangent(self, du: Arrays) -> Operator:
-        return self.build(self.coefficient.tangent(du))
+
+def linear_in(
+    entries: Coefficient, build: Callable[[Array], Operator]
+) -> tuple[Operator, Entries | None]:
+    K = build(entries.value)
+    moving = Entries(
+        lambda du: build(entries.tangent(du)), lambda pairs: entries.cotangent(K.outer(pairs))
+    )
+    return K, moving if entries.varies else None

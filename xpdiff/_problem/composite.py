@@ -133,7 +133,7 @@ class _Point(Linearisation):
             total = add_by_name(total, argument.cotangent(pulls))
         if f.entries:
             pairs = (f.weigh_channels(self._slopes), v), (self._curvature.times(moved), self.x)
-            total = add_by_name(total, f.entries.cotangent(K.outer(pairs)))
+            total = add_by_name(total, f.entries.pull(pairs))
         return total
 
     def grad_u(self) -> Arrays:
@@ -142,8 +142,8 @@ class _Point(Linearisation):
             first = self._losses if role == "weight" else self._by_argument[role][0]
             total = add_by_name(total, argument.cotangent(first[None, ...]))
         if f.entries:
-            by_entry = f.K.outer([(f.weigh_channels(self._slopes), self.x[None, ...])])
-            total = add_by_name(total, f.entries.cotangent(by_entry))
+            pair = f.weigh_channels(self._slopes), self.x[None, ...]
+            total = add_by_name(total, f.entries.pull([pair]))
         return total
 
     def bend(self, w: Array, dx: Array, du: Arrays) -> tuple[Array, Arrays]:

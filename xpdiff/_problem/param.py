@@ -1,17 +1,18 @@
 """Arguments of terms, which are constants or parts of u."""
 
+import copy
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from xpdiff._core.arrays import Array, beside, namespace, to_host
 from xpdiff._core.described import Describable, Described
 from xpdiff._core.errors import InputError, InputTypeError
-from xpdiff._core.inputs import Batch, Input, take_array, take_matrix, take_number
+from xpdiff._core.inputs import Batch, Input, take_array, take_number
 from xpdiff._core.kinds import is_unreadable
 
 
@@ -120,12 +121,33 @@ def _constant(value: Any) -> float:
 Argument: TypeAlias = Param | Input
 
 
+class Holder(Describable):
+    """What has arguments among its attributes, and perhaps other holders."""
+
+    def _arguments(self) -> Iterator[Argument]:
+        for part in vars(self).values():
+            if isinstance(part, Param | Input):
+                yield part
+            elif isinstance(part, Holder):
+                yield from part._arguments()
+
+    def _current(self) -> Self:
+        """The same for the user's arrays as they are now, where it had to convert them."""
+        if not any(isinstance(a, Input) and a.reread for a in self._arguments()):
+            return self
+        return self._map(lambda given: given.reread() if given.reread else given)
+
+    def _map(self, change: Callable[[Input], Input]) -> Self:
+        """A copy with `change` applied to every constant array."""
+        twin = copy.copy(self)
+        for name, part in vars(self).items():
+            if isinstance(part, Input | Holder):
+                vars(twin)[name] = change(part) if isinstance(part, Input) else part._map(change)
+        return twin
+
+
 def take_argument(name: str, value: Any) -> Argument:
     return value if isinstance(value, Param) else take_array(name, value)
-
-
-def take_data(name: str, value: Any) -> Argument:
-    return value if isinstance(value, Param) else take_matrix(name, value)
 
 
 def take_weight(name: str, value: Any, *, allow_infinite: bool = False) -> Argument:

@@ -14,6 +14,8 @@ class Phi(ABC):
     """A convex function of each row of z = Kx, and of that row's target."""
 
     curvature_range = (0.0, math.inf)
+    # Whether its curvature depends on z − y. In no other φ of ours does y move that.
+    _is_of_residual = False
 
     @abstractmethod
     def loss(self, xp: Any, z: Array, y: Array) -> Array:
@@ -40,7 +42,7 @@ class Phi(ABC):
     def _bend(
         self, xp: Any, z: Array, y: Array, p: Array, dz: Array, dwidth: Array
     ) -> tuple[Array, Array]:
-        """How (∂²ℓ/∂z²) p and ⟨∂²ℓ/∂z∂width, p⟩ move. In no φ of ours does y move them."""
+        """How (∂²ℓ/∂z²) p and ⟨∂²ℓ/∂z∂width, p⟩ move."""
         return self.third_derivative(xp, z, y) * p * dz, 0 * dz
 
     def _argument_curvature(self, xp: Any, z: Array, y: Array) -> dict[tuple[str, str], Array]:

@@ -1,27 +1,26 @@
 """A term: the user's description of a part of f, before u is known."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self, TypeAlias, cast
 
 from xpdiff._core.arrays import Shape, Space
-from xpdiff._core.described import Describable, Described
+from xpdiff._core.described import Described
 from xpdiff._core.errors import InputTypeError
 from xpdiff._core.inputs import Input, take_number
 from xpdiff._core.kinds import is_operator
 from xpdiff._core.lazy import lazy
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Equation, Kind
-from xpdiff._problem.param import Argument, Param
+from xpdiff._problem.param import Argument, Holder, Param
 from xpdiff._problem.scaled import Scaled
 from xpdiff._problem.sum import Sum
 
 Factor: TypeAlias = float | Param
 
 
-class Term(Describable, ABC):
+class Term(Holder, ABC):
     """A part of an objective. Terms add with `+` and scale by a non-negative number or `Param`."""
 
     # Only a term of a minimum adds or scales.
@@ -86,6 +85,13 @@ class Term(Describable, ABC):
         """A shape that suits the term, for when no other term needs one."""
         return None
 
+    def _images(self) -> set[Shape]:
+        """The shapes, of more than one axis, that its operators declare."""
+        shapes = (
+            getattr(part, "shape", ()) for part in vars(self).values() if isinstance(part, Holder)
+        )
+        return {shape for shape in shapes if len(shape) > 1}
+
     def _labels(self) -> tuple[Any, ...]:
         """The class labels that the term knows of."""
         return ()
@@ -120,28 +126,8 @@ class Term(Describable, ABC):
     def _map_leaves(self, change: Callable[["Term"], "Term"]) -> "Term":
         return change(self)
 
-    def _arguments(self) -> Iterator[Argument]:
-        return (a for a in vars(self).values() if isinstance(a, Param | Input))
-
     def _factors(self) -> Iterator[Param]:
         return iter(())
-
-    def _current(self) -> "Term":
-        """The term for the user's arrays as they are now, where it had to convert them."""
-        if not any(isinstance(a, Input) and a.reread for a in self._arguments()):
-            return self
-        return self._map(lambda given: given.reread() if given.reread else given)
-
-    def _map(self, change: Callable[[Input], Input]) -> Self:
-        """A copy with `change` applied to every constant array."""
-
-        def changed(leaf: Term) -> Term:
-            twin = copy.copy(leaf)
-            inputs = {name: part for name, part in vars(leaf).items() if isinstance(part, Input)}
-            vars(twin).update({name: change(part) for name, part in inputs.items()})
-            return twin
-
-        return cast(Self, self._map_leaves(changed))
 
 
 class Combination(Term):
@@ -186,8 +172,11 @@ class Combination(Term):
     def _factors(self) -> Iterator[Param]:
         return (param for _, _, *params in self._weighted_leaves for param in params)
 
-    def _current(self) -> Term:
-        return self._map_leaves(lambda leaf: leaf._current())
+    def _current(self) -> Self:
+        return cast(Self, self._map_leaves(lambda leaf: leaf._current()))
+
+    def _map(self, change: Callable[[Input], Input]) -> Self:
+        return cast(Self, self._map_leaves(lambda leaf: leaf._map(change)))
 
     def _leaves(self) -> Iterator[Term]:
         return (leaf for _, leaf, *_ in self._weighted_leaves)

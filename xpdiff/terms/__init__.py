@@ -2,6 +2,7 @@
 
 from xpdiff._problem.term import Term
 from xpdiff.terms._callables import from_derivatives
+from xpdiff.terms._charbonnier import Charbonnier
 from xpdiff.terms._equations import fixed_point as fixed_point
 from xpdiff.terms._equations import root as root
 from xpdiff.terms._function import from_function
@@ -17,6 +18,7 @@ from xpdiff.terms._total_variation import SmoothTV
 __all__ = [
     "L1",
     "Box",
+    "Charbonnier",
     "Distance",
     "GroupL1",
     "Huber",

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Self
 
 import array_api_compat as compat
 import numpy as np
@@ -14,7 +14,6 @@ from xpdiff._core.kinds import is_unreadable
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import Coefficient
 from xpdiff._problem.param import Param, code_labels, listed
-from xpdiff._problem.term import Term
 from xpdiff.terms._linear import LinearLoss
 
 
@@ -76,8 +75,8 @@ class Classifier(LinearLoss):
                 f"{name} must hold one label a sample, but its shape is {shape}.{hint}"
             )
 
-    def _current(self) -> Term:
-        current, codes = cast(Classifier, super()._current()), self._target
+    def _current(self) -> Self:
+        current, codes = super()._current(), self._target
         source = codes.source.array if isinstance(codes.source, Batch) else codes.source
         if source is not None and not np.array_equal(to_host(source), codes.seen):
             current = copy.copy(current)

@@ -6,10 +6,13 @@ from typing import Any, ClassVar
 
 from xpdiff._core.arrays import Array, Shape
 from xpdiff._core.errors import InputError
-from xpdiff._core.inputs import Input
+from xpdiff._core.inputs import Input, as_pairs, is_complex, take_pairs
+from xpdiff._core.kinds import is_operator
+from xpdiff._linalg.operator import Operator, reshape
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import Coefficient
-from xpdiff._problem.param import Param, take_width
+from xpdiff._problem.linear_map import take_map
+from xpdiff._problem.param import Param, take_argument, take_width
 from xpdiff._problem.phi import Phi, Square
 from xpdiff.terms._labels import BinaryClassifier
 from xpdiff.terms._linear import LinearLoss
@@ -64,8 +67,28 @@ class SquaredHinge(BinaryClassifier):
 class LeastSquares(LinearLoss, Square):
     """½ Σᵢ wᵢ (⟨aᵢ, x⟩ − yᵢ)².
 
-    The arguments are those of `LinearLoss`.
+    The arguments are those of `LinearLoss`. A and y may be complex, while x is real.
     """
+
+    def _take_data(self, A: Any, y: Any) -> None:
+        if is_complex(y) or (is_complex(A) and not is_operator(A)):
+            self._matrix, self._is_complex = take_map("A", A), is_complex(y)
+            self._target = take_pairs("y", y) if self._is_complex else take_argument("y", y)
+        else:
+            super()._take_data(A, y)
+
+    def _bind_scores(self, binding: Binding, K: Operator) -> Coefficient:
+        given, target = binding.shape_of(self._target), self._target
+        if self._is_complex and not K.is_complex:
+            raise InputError("y is complex, but A gives real numbers. Pass y.real.")
+        if not K.is_complex or isinstance(target, Param):
+            return self._bind_targets(binding, K.rows)
+        if (shape := given[:-1] if self._is_complex else given) not in ((), K.rows[:-1]):
+            raise InputError(f"y has shape {shape}, but {K.rows[:-1]} is needed.")
+        pairs = binding.array(target) if self._is_complex else as_pairs(binding.array(target) + 0j)
+        aligned = (shape or (1,) * len(K.rows[:-1])) + (2,)
+        pairs = reshape(binding.space, pairs, (*shape, 2), aligned)
+        return Coefficient(binding.space, "y", pairs, aligned, K.rows)
 
 
 class Huber(LinearLoss):

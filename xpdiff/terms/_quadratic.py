@@ -1,17 +1,15 @@
 """A general quadratic penalty."""
 
-import math
 from typing import Any, ClassVar
 
 from xpdiff._core.arrays import Shape
-from xpdiff._core.errors import InputError
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
-from xpdiff._problem.param import Argument, take_data, take_weight
+from xpdiff._problem.param import Argument, take_weight
 from xpdiff._problem.phi import Square
 from xpdiff._problem.term import Term
-from xpdiff.terms._data import bind_data, matrix_shape
+from xpdiff.terms._data import bind_on_x, columns_of, fit_rows, needed_shape, take_data
 
 
 class Quadratic(Term):
@@ -28,14 +26,12 @@ class Quadratic(Term):
         self._matrix = take_data("D", D)
         self._weight: Argument = take_weight("weight", weight)
 
+    def _shape(self, binding: Binding) -> Shape | None:
+        return needed_shape(self._matrix)
+
     def _fallback_shape(self, binding: Binding) -> Shape:
-        return matrix_shape(binding, self._matrix)[1:]
+        return (columns_of(binding, self._matrix),)
 
     def _bind(self, binding: Binding) -> Objective:
-        if (columns := self._fallback_shape(binding)[0]) != math.prod(binding.penalised.rows):
-            raise InputError(
-                f"D has {columns} columns, but the penalised part of x has shape "
-                f"{binding.penalised.rows}."
-            )
-        K, entries = bind_data(binding, self._matrix, False, lambda D: D @ binding.penalised)
+        K, entries = fit_rows(bind_on_x(binding, self._matrix, "D"), binding.shape_of(self._weight))
         return Composite(K, Square(), binding.weight(self._weight, K.rows), entries=entries)
