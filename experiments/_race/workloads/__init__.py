@@ -2,6 +2,7 @@
 
 from experiments._race.workload import Workload
 from experiments._race.workloads.cleaning import Cleaning
+from experiments._race.workloads.deblur import Deblur, Filters
 from experiments._race.workloads.denoise import Denoise
 from experiments._race.workloads.episodes import Episodes
 from experiments._race.workloads.equilibrium import Equilibrium
@@ -14,6 +15,8 @@ WORKLOADS: dict[str, Workload] = {
     "sparse": Sparse(),
     "cleaning": Cleaning(),
     "denoise": Denoise(),
+    "deblur": Deblur(),
+    "filters": Filters(),
     "lasso": Lasso(),
     "many": Many(),
     "episodes": Episodes(),
