@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from xpdiff._accuracy.task import Status
+from xpdiff._accuracy.task import Guess, Status
 from xpdiff._api.asks import OuterLoss
 from xpdiff._api.bound import Bound
 from xpdiff._api.call import Call
 from xpdiff._api.check import refuse_asymmetry
 from xpdiff._api.options import Options
+from xpdiff._api.request import Names, Request
 from xpdiff._core.arrays import Array, Arrays, to_host
+from xpdiff._core.errors import InputError
 from xpdiff._core.optional import require
 from xpdiff._sweeps.drive import drive
 from xpdiff.terms import Term
@@ -23,13 +25,25 @@ from xpdiff.terms import Term
 class Fold:
     problem: Term
     outer: Term
-    holdout: Term | None = None
+    holdout: Term | None
+    options: Options
+
+    def bind(self, u: Any, x0: Any, wrt: Names) -> Bound:
+        solver = self.options.run.get("solver")
+        bound = Bound(Request.take(self.problem, u, x0, wrt, self.outer, solver=solver)).checked()
+        if bound.space.batch:
+            raise InputError(
+                "tune takes no Batch. Give it a list of problems, or loop over hypergradient "
+                "yourself."
+            )
+        return bound
 
 
 @dataclass(frozen=True)
 class Warm:
-    """Where a fold's two solves last ended."""
+    """Where a fold's two solves last ended. `start` is the user's x0."""
 
+    start: Any
     x: Array = None
     adjoint: Array = None
 
@@ -65,22 +79,29 @@ def evaluator(folds: list[Fold], n_jobs: int | None) -> Iterator[Evaluator]:
 
 
 def _evaluate(u: Any, wrt: Sequence[str], rtol: float, fold: Fold, warm: Warm) -> Evaluation:
-    bound = Bound.of(fold.problem, u, warm.x, wrt, fold.outer)
-    call, outer = Call(bound, Options.take(None, {"rtol": rtol})), OuterLoss(bound)
+    # After a fixed number of steps, the loss depends on the start.
+    options, is_fixed = fold.options, fold.options.run.get("steps") is not None
+    bound = fold.bind(u, warm.start if is_fixed or warm.x is None else warm.x, wrt)
+    if not is_fixed and options.run.get("rtol") is None:
+        options = replace(options, run=options.run | {"rtol": rtol})
+    call, outer = Call(bound, options), OuterLoss(bound)
     call.check_callables("reverse")
     with bound.space.active():
         outcome = drive(replace(call.job, question=outer.question, w0=warm.adjoint))
         refuse_asymmetry(bound, outcome)
-        best, holdout = outcome.best, math.nan
-        assert best is not None
+        best, holdout = outcome.best or Guess(outcome.point, None, outcome.value), math.nan
         x = bound.space.asarray(best.point.x)
         if fold.holdout:
             holdout = float(bound.bind_loss(fold.holdout).at(x).value())
         gradient = {name: to_host(part)[0].astype(float) for name, part in best.value.items()}
-        status = outcome.derivative.status
-        return Evaluation(
-            [Warm(bound.like_x(x), best.w)], float(outer.value(x)), gradient, holdout, status
-        )
+        ends = [Warm(warm.start, bound.like_x(x), best.w)]
+        status = _first_trouble([outcome.derivative.status, outcome.solve.status])
+        return Evaluation(ends, float(outer.value(x)), gradient, holdout, status)
+
+
+def _first_trouble(statuses: Iterable[Status]) -> Status:
+    fine = ("converged", "kink", "fixed steps")
+    return next((status for status in statuses if status not in fine), "converged")
 
 
 def _total(evaluations: Iterable[Evaluation]) -> Evaluation:
@@ -90,7 +111,5 @@ def _total(evaluations: Iterable[Evaluation]) -> Evaluation:
         sum(part.loss for part in parts),
         {name: sum(part.gradient[name] for part in parts) for name in parts[0].gradient},
         sum(part.holdout for part in parts),
-        next(
-            (part.status for part in parts if part.status not in ("converged", "kink")), "converged"
-        ),
+        _first_trouble(part.status for part in parts),
     )

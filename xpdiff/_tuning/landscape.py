@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from xpdiff._api.bound import Bound
 from xpdiff._api.request import Names
 from xpdiff._core import trees
 from xpdiff._core.arrays import Array, Arrays, to_host
-from xpdiff._core.errors import InputError, SolveError
+from xpdiff._core.errors import InputError, InputTypeError, SolveError
+from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._problem.equation import Equation
 from xpdiff._problem.param import Param
 from xpdiff._tuning.coordinates import Coordinates
@@ -32,14 +34,17 @@ class Landscape:
         self, folds: list[Fold], u: Any, x0: Any, wrt: Names, shrink: float, evaluate: Evaluator
     ) -> None:
         self.folds, self.shrink, self._evaluate = folds, shrink, evaluate
-        self._bound = bound = Bound.of(folds[0].problem, u, x0, wrt, folds[0].outer)
-        _refuse_batch(bound)
-        self._u, self._x0 = u, x0
+        self._u, self._starts = u, _starts(folds, u, x0, wrt)
+        self._bound = bound = folds[0].bind(u, self._starts[0], wrt)
+        self.has_own_starts = self._starts is x0
         self._names = bound.binding.wanted
         if not self._names:
             raise InputError('There is nothing to tune. Mark an argument with Param("u").')
         terms = [term for fold in folds for term in (fold.problem, fold.outer)]
-        self.params = [a for term in terms for a in term._arguments() if isinstance(a, Param)]
+        arguments = [a for term in terms for a in term._arguments()] + self._starts
+        if isinstance(solver := folds[0].options.run.get("solver"), FirstOrder):
+            arguments += solver._params().values()
+        self.params = [a for a in arguments if isinstance(a, Param)]
         start = {name: to_host(bound.binding.u[name]).astype(float) for name in self._names}
         leaves = folds[0].problem._leaves()
         penalties = [
@@ -54,11 +59,11 @@ class Landscape:
         names = {name for leaf, name in penalties if isinstance(leaf, L1 | GroupL1)}
         self.sparsifiers = self.coordinates.log_indicator(names)
 
-    def bind(self, fold: Fold, u: Any = None, x: Any = None) -> Bound:
-        """`fold` at `u` and from `x`, or at the start."""
-        u, x = self._u if u is None else u, self._x0 if x is None else x
-        bound = Bound.of(fold.problem, u, x, self._names, fold.outer)
-        _refuse_batch(bound)
+    def bind(self, index: int, u: Any = None, x: Any = None) -> Bound:
+        """That fold at `u` and from `x`, or at the start."""
+        u, x = self._u if u is None else u, self._starts[index] if x is None else x
+        fold = self.folds[index]
+        bound = fold.bind(u, x, self._names)
         if fold.holdout:
             with bound.space.active():
                 bound.bind_loss(fold.holdout)
@@ -70,8 +75,8 @@ class Landscape:
         if found.status != "converged":  # `start` has warned, and there is nothing to compare.
             return True
         slack = {"outer": 0.0, "holdout": 0.0}
-        for fold, warm in zip(self.folds, found.warm, strict=True):
-            bound = self.bind(fold, u, warm.x)
+        for index, fold in enumerate(self.folds):
+            bound = self.bind(index, u, found.warm[index].x)
             with bound.space.active():
                 for name in slack:
                     if loss := getattr(fold, name):
@@ -91,7 +96,7 @@ class Landscape:
 
     def start(self, theta: Array) -> Trial:
         """A trial with no fallback: a failure here is the user's to hear of."""
-        trial = self._trial(theta, [Warm(self._x0)] * len(self.folds), LOOSE_RTOL)
+        trial = self._trial(theta, [*map(Warm, self._starts)], LOOSE_RTOL)
         if (status := trial.evaluation.status) != "converged":
             warn(f"tune starts from an inaccurate solve ({status}). Start from a larger penalty.")
         return trial
@@ -126,11 +131,22 @@ def _params_by_array(skeleton: Any, params: list[Param]) -> dict[str, list[Param
     }
 
 
-def _refuse_batch(bound: Bound) -> None:
-    if bound.space.batch:
-        raise InputError(
-            "tune takes no Batch. Give it a list of problems, or loop over hypergradient yourself."
-        )
+def _starts(folds: list[Fold], u: Any, x0: Any, wrt: Names) -> list[Any]:
+    """A list as long as the folds has a start for each, unless it reads better as one x."""
+    shared = [x0] * len(folds)
+    if not (isinstance(x0, list) and len(x0) == len(folds)):
+        return shared
+    is_written_out = all(isinstance(each, Real | list) for each in x0)
+    readings, refusals = [shared, x0] if is_written_out else [x0, shared], []
+    for starts in readings:
+        try:
+            for fold, start in zip(folds, starts, strict=True):
+                fold.bind(u, start, wrt)
+        except (InputError, InputTypeError) as refusal:
+            refusals.append(refusal)
+        else:
+            return starts
+    raise refusals[0]
 
 
 def _leeway(loss: Equation, x: Array) -> float:

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeAlias
 
+from xpdiff._api.options import Options
 from xpdiff._api.request import Names, check_term
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.inputs import check_count, take_number
 from xpdiff._core.optional import require
+from xpdiff._iteration.solver import Solver
 from xpdiff._store.stored import locate
+from xpdiff._sweeps.job import Exact, Inexact
 from xpdiff._tuning.folds import Fold, evaluator
 from xpdiff._tuning.history import HistoryFile, Log, Step
 from xpdiff._tuning.identity import TuningIdentity
@@ -60,6 +63,10 @@ def tune(
     tol: float = 1e-6,
     max_steps: int = 100,
     x0: Any = None,
+    solver: Solver | None = None,
+    mode: Exact | Inexact | None = None,
+    steps: int | None = None,
+    rtol: float | None = None,
     path: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
     callback: Callable[[Step], object] | None = None,
@@ -79,7 +86,11 @@ def tune(
             mean, in logarithms for a weight. It keeps many parameters from overfitting.
         tol: Stop when a step gains less than this share of the loss.
         max_steps: The most outer steps, those of earlier calls with the same `path` included.
-        x0: The start of the first solve.
+        x0: The start of the first solve, or a list with one for each fold.
+        solver: That of each solve. Its settings may be `Param`s.
+        mode: How each derivative is taken: `Inexact()`, the default, or `Exact()`.
+        steps: Each solve takes exactly this many steps from `x0`, with no warm start.
+        rtol: The accuracy of each derivative. Left out, it is tightened as needed.
         path: An HDF5 file for the history. If the same call wrote it before, the run resumes.
         n_jobs: How many folds joblib solves at once.
         callback: Called with each new entry of the history.
@@ -94,7 +105,12 @@ def tune(
         raise InputError(f"n_jobs must be a count of processes, or -1 for all, not {n_jobs!r}.")
     if callback is not None and not callable(callback):
         raise InputTypeError(f"callback must be a function, not {callback!r}.")
-    folds, tol = _take_folds(problem, outer, holdout), take_number("tol", tol, high=1.0)
+    options = Options.take(mode, {"solver": solver, "steps": steps, "rtol": rtol})
+    if options.has_lasting_tape:
+        raise InputError(
+            "A tape on disk holds one run, and tune makes many. Use tapes.Memory or Checkpoints."
+        )
+    folds, tol = _take_folds(problem, outer, holdout, options), take_number("tol", tol, high=1.0)
     shrink = take_number("shrink", shrink, closed=True)
 
     with ExitStack() as stack:
@@ -127,7 +143,9 @@ def tune(
     )
 
 
-def _take_folds(problem: Terms, outer: Terms, holdout: Terms | None) -> list[Fold]:
+def _take_folds(
+    problem: Terms, outer: Terms, holdout: Terms | None, options: Options
+) -> list[Fold]:
     given = {"problem": problem, "outer": outer} | ({} if holdout is None else {"holdout": holdout})
     lists = {name: list(t) if isinstance(t, list | tuple) else [t] for name, t in given.items()}
     for name, terms in lists.items():
@@ -136,7 +154,11 @@ def _take_folds(problem: Terms, outer: Terms, holdout: Terms | None) -> list[Fol
     counts = {name: len(terms) for name, terms in lists.items()}
     if len(set(counts.values())) > 1 or not counts["problem"]:
         raise InputError(f"Give one term for each fold in each argument, not {counts}.")
-    return [Fold(*map(_read_once, terms)) for terms in zip(*lists.values(), strict=True)]
+    problems, outers, *holdouts = ([*map(_read_once, terms)] for terms in lists.values())
+    return [
+        Fold(problems[k], outers[k], holdouts[0][k] if holdouts else None, options)
+        for k in range(len(problems))
+    ]
 
 
 def _read_once(term: Any) -> Term:
