@@ -7,11 +7,13 @@ from xpdiff._api.functions import hypergradient, hyperhessian, jacobian, jvp, so
 from xpdiff._api.results import Derivative, Solution
 from xpdiff._core.errors import (
     ConvergenceWarning,
+    InfeasibleError,
     InputError,
     InputTypeError,
     MissingExtraError,
     SolveError,
     TapeError,
+    UnboundedError,
     XpdiffError,
 )
 from xpdiff._core.inputs import Batch
@@ -28,6 +30,7 @@ __all__ = [
     "Derivative",
     "Exact",
     "Inexact",
+    "InfeasibleError",
     "InputError",
     "InputTypeError",
     "MissingExtraError",
@@ -36,6 +39,7 @@ __all__ = [
     "SolveError",
     "TapeError",
     "Tuned",
+    "UnboundedError",
     "XpdiffError",
     "check_problem",
     "fixed_point",

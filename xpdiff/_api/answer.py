@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -65,6 +65,7 @@ class Answer:
     loss: Array | None
     statuses: list[tuple[Status, Status]]
     complaints: dict[Any, str] = field(default_factory=dict)
+    duals: Sequence[Array] = ()
 
 
 def worst(statuses: Iterable[Status]) -> Status:

@@ -21,8 +21,8 @@ from xpdiff._api.request import Request
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays, Space
 from xpdiff._core.errors import InputError, NotMappableError, SolveError
-from xpdiff._core.kinds import is_operator, is_sparse
 from xpdiff._linalg.threads import in_parallel, split
+from xpdiff._problem.rows import Rows
 from xpdiff._sweeps.job import Exact, Leg
 from xpdiff.solvers import NewtonCG
 
@@ -147,8 +147,7 @@ def _footprint(bound: Bound, ask: Ask) -> int:
     """Roughly the entries that one problem adds to the arrays of a run."""
     size, entries = math.prod(bound.binding.shape), 0
     for given in bound.request.inputs:
-        is_dense = not (is_sparse(given.array) or is_operator(given.array))
-        entries += math.prod(given.shape) if is_dense else 4 * sum(given.shape)
+        entries += math.prod(given.shape) if given.is_dense else 4 * sum(given.shape)
     seeds = ask.seeds(bound) * (size + sum(map(math.prod, bound.wanted_shapes.values())))
     return entries + seeds + 8 * size + min(size, policy.ALWAYS_DIRECT_SIZE) ** 2
 
@@ -169,6 +168,7 @@ def _alone(bound: Bound, index: int, ask: Ask, options: Options) -> Answer:
     return replace(
         found,
         x=found.x[None, ...],
+        duals=[each[None, ...] for each in found.duals],
         value={name: part[:, None, ...] for name, part in found.value.items()},
         error=np.array([0.0 if callable(found.error) else found.error]),
         residual=np.array([found.residual]),
@@ -190,8 +190,11 @@ def _failed(bound: Bound, ask: Ask, options: Options, complaints: dict[Any, str]
     lead = (ask.seeds(bound), 1)
     value = {name: math.nan * space.zeros(lead + s) for name, s in shapes[ask.direction].items()}
     x, leg = math.nan * bound.x0[:1, ...], Leg(options.run.get("solver") or NewtonCG(), 0, "failed")
+    pieces = bound.objective.prox.pieces() if bound.objective.prox else []
+    shown = (each for each in pieces if isinstance(each, Rows) and each.has_duals)
+    duals = [math.nan * space.zeros((1, *each.K.rows)) for each in shown]
     loss = nan if bound.request.outer else None
-    return Answer(x, value, leg, leg, nan, nan, loss, [("failed", "failed")], complaints)
+    return Answer(x, value, leg, leg, nan, nan, loss, [("failed", "failed")], complaints, duals)
 
 
 def _joined(space: Space, pieces: list[Answer], order: Array) -> Answer:
@@ -224,4 +227,5 @@ def _joined(space: Space, pieces: list[Answer], order: Array) -> Answer:
         None if first.loss is None else numbers("loss"),
         statuses,
         {index: cause for piece in pieces for index, cause in piece.complaints.items()},
+        [join([*parts], 0) for parts in zip(*(piece.duals for piece in pieces), strict=True)],
     )

@@ -105,7 +105,9 @@ class Bound:
         _check_nested(loss, self.binding)
         objective = loss._bind(self.binding)
         if objective.prox:
-            raise InputError("An outer loss must be smooth, so it cannot hold L1, GroupL1 or Box.")
+            raise InputError(
+                f"An outer loss must be smooth, so it cannot hold {objective.prox.label}."
+            )
         if "value" in objective.missing:
             raise InputError("An outer loss needs `value` in from_derivatives.")
         return objective

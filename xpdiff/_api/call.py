@@ -17,6 +17,7 @@ from xpdiff._api.identity import Identity
 from xpdiff._api.late_error import late_error
 from xpdiff._api.options import Options
 from xpdiff._api.watch import Watcher
+from xpdiff._constrained import run as program
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError
@@ -39,6 +40,8 @@ class Call:
     def __init__(self, bound: Bound, options: Options) -> None:
         self.bound, self.options, run = bound.checked(), options, options.run
         solver = options.solver(bound.problem._kind, is_smooth=not bound.objective.prox)
+        if (prox := bound.objective.prox) and not prox.has_map and isinstance(solver, FirstOrder):
+            raise prox.no_map()
         start, steps = bound.request.learned_start, run.get("steps")
         self._has_settings = isinstance(solver, FirstOrder) and bool(solver._params())
         is_learned = self._has_settings or (start and isinstance(options.mode, Exact))
@@ -100,11 +103,14 @@ class Call:
             if ask.direction == "reverse":
                 refuse_asymmetry(self.bound, first, None if job.steps else job.rtol)
             error = late_error(jobs, outcomes) if question else 0.0
+            duals = [*map(space.asarray, first.point.duals)]
             x, residual = space.asarray(first.point.x), first.point.optimality
         status, complaints = self._status(outcomes, names_shortfall)
         leg = Leg(first.derivative.solver, max(o.derivative.steps for o in outcomes), status)
         loss, statuses = None if loss is None else float(loss), [(first.solve.status, status)]
-        return Answer(x, value, first.solve, leg, error, residual, loss, statuses, complaints)
+        return Answer(
+            x, value, first.solve, leg, error, residual, loss, statuses, complaints, duals
+        )
 
     def _drive(self, job: Job) -> Outcome:
         if not (self.options.polishes and newton_method(job) and job.steps is None):
@@ -132,6 +138,8 @@ class Call:
     def settle(self, job: Job, is_invalid: Array, roots: Sequence[Root] = ()) -> Settled:
         """`job` in lockstep."""
         zeros, method = blank(self.bound, job.question), newton_method(job) or "auto"
+        if job.equation.is_program:
+            return program.settle(job, zeros, is_invalid, is_fixed=job.steps == 0).found
         run = Lockstep(job, zeros, is_invalid, method, self.options.polishes, roots)
         if job.steps == 0 and not job.question:
             return run.stay()
@@ -167,6 +175,8 @@ class Call:
             )
         if self.options.is_for_layer:
             return found, lanes.zero, None
+        if self.is_default and bound.objective.is_program:
+            return found, found.residual, _loss(questions[0], found.x)
         gradient, prox = bound.objective.at(found.x).residual, bound.objective.prox
         gradient = found.x - prox.at(found.x - gradient, 1.0).x if prox else gradient
         return found, lanes.norm(gradient[None, ...]), _loss(questions[0], found.x)
@@ -197,6 +207,9 @@ class Call:
 
     def together(self, ask: Ask) -> tuple[Answer, Array] | None:
         """A chunk's answer as whole arrays, if its solver allows; and where that is accepted."""
+        equation = self.job.equation
+        if equation.is_program and equation.size > policy.ALWAYS_DENSE_SADDLE:
+            return None
         is_one_rule = self.options.has_lasting_tape
         if not (self.is_default or can_sweep_together(self.job, is_one_rule)):
             return None
@@ -257,7 +270,8 @@ def accepted(
         linear = Direct() if is_small and linear.preconditioner is None else iterative
     legs = Leg(solver, steps, status), Leg(linear, rounds, status)
     loss, statuses = losses[0] if losses else None, [(status, status)] * code.size
-    return Answer(found.x, found.value, *legs, error, residual, loss, statuses), is_accepted
+    results = error, residual, loss, statuses, {}, found.duals
+    return Answer(found.x, found.value, *legs, *results), is_accepted
 
 
 def _loss(question: Question | None, x: Array) -> Array | None:

@@ -1,5 +1,6 @@
 """Runs in lockstep, traced by JAX and compiled once for each structure and shape."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,6 @@ from xpdiff._api.options import Options
 from xpdiff._api.request import Request
 from xpdiff._api.template import Template
 from xpdiff._core.arrays import Array, Space
-from xpdiff._core.kinds import is_operator, is_sparse
 from xpdiff._core.lazy import forgetting
 from xpdiff._core.optional import require
 from xpdiff._core.single import in_single, narrow
@@ -25,6 +25,7 @@ from xpdiff._lockstep.factors import Root
 from xpdiff._lockstep.run import Settled
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.term import Term
+from xpdiff.terms import Box, GroupL1
 
 T = TypeVar("T")
 MOST_COMPILED = 64
@@ -92,8 +93,13 @@ def staged(request: Request, binding: Binding) -> Request:
 
 
 def is_traceable(request: Request, options: Options) -> bool:
-    is_dense = not any(is_sparse(each.array) or is_operator(each.array) for each in request.data)
-    return options.is_plain and is_dense and all(leaf._is_traceable for leaf in request.leaves())
+    is_dense, leaves = all(each.is_dense for each in request.data), request.leaves()
+    kinds = Counter(type(leaf) for leaf in leaves if not leaf._is_smooth)
+    # Other sums of non-smooth terms have no joint proximal map.
+    has_faces = kinds.total() == 1 or not (kinds[GroupL1] or kinds[Box] > 1)
+    return (
+        options.is_plain and is_dense and has_faces and all(leaf._is_traceable for leaf in leaves)
+    )
 
 
 def trace(

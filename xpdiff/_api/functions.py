@@ -39,6 +39,8 @@ def solve(problem: Term, u: Any = None, **run: Unpack[RunOptions]) -> Solution:
         rtol: The relative error allowed in the result. The default is the square root of the
             dtype's epsilon: 1.5e-8 in float64, 3.5e-4 in float32.
         max_steps: The budget of a run to `rtol`, for the solve and for the derivative each.
+        smoothing: Replace each inequality by a logarithmic barrier of this weight. x then has a
+            slope even where it would lie at a vertex.
         callback: Called with each iterate, which has a `phase` ("solve" or "derivative"), a
             `step` and a `value`.
         progress: Show a progress bar.
@@ -177,7 +179,7 @@ def jacobian(
 def _request(
     problem: Term, u: Any, run: RunOptions, wrt: Names, outer: Term | None = None
 ) -> Request:
-    return Request.take(problem, u, run.get("x0"), wrt, outer, solver=run.get("solver"))
+    return Request.take(problem, u, run.get("x0"), wrt, outer, run=run)
 
 
 def _polished(request: Request, options: Options) -> Any:
@@ -197,7 +199,9 @@ def _respond(bound: Bound, ask: Ask, options: Options) -> Derivative:
     with bound.space.active():
         x, value = bound.like_x(found.x), ask.present(bound, found.value)
     residual = float(np.fmax.reduce(found.residual, axis=None))
-    solution = Solution(x, solve.steps, residual, solve.status, solve.solver, solved)
+    solution = Solution(
+        x, solve.steps, residual, solve.status, solve.solver, solved, tuple(found.duals)
+    )
     loss = None if found.loss is None else float(np.sum(found.loss))
     return Derivative(
         value,

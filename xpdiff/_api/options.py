@@ -25,6 +25,7 @@ class RunOptions(TypedDict, total=False):
     max_steps: int | None
     callback: Callable[[results.Iterate], object] | None
     progress: bool
+    smoothing: float | None
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,15 @@ from typing import Any
 from xpdiff._core.arrays import Array, Shape, Space
 from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._core.home import common_space
-from xpdiff._core.inputs import Batch, Input, take_array
+from xpdiff._core.inputs import Batch, Input, take_array, take_number
 from xpdiff._core.kinds import is_operator
 from xpdiff._core.lazy import lazy
 from xpdiff._core.trees import Leaf, is_nested, leaves, skeleton_of, unnest
 from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._problem.param import Param
 from xpdiff._problem.term import Combination, Term
+from xpdiff.terms import Ball, Box, Inequality, Simplex
+from xpdiff.terms._constraints import Barrier
 
 _BARE_NAME = "u"
 
@@ -51,9 +53,11 @@ class Request:
         wrt: Names = None,
         outer: Term | None = None,
         take: Callable[..., Input] = take_array,
-        solver: Any = None,
+        run: Mapping[str, Any] | None = None,
     ) -> "Request":
         check_term("problem", problem)
+        solver, smoothing = (run and run.get(name) for name in ("solver", "smoothing"))
+        problem = _smoothed(problem, smoothing) if run and smoothing is not None else problem
         problem, outer = problem._current(), outer and outer._current()
         whole = problem if outer is None else Combination((problem, outer._as_part()))
         settings = list(solver._params().values()) if isinstance(solver, FirstOrder) else []
@@ -173,6 +177,16 @@ def check_term(name: str, value: object) -> None:
     if not isinstance(value, Term):
         hint = " Wrap a function in terms.from_function." if callable(value) else ""
         raise InputTypeError(f"{name} must be built from xpdiff.terms, not {value!r:.60}.{hint}")
+
+
+def _smoothed(problem: Term, smoothing: Any) -> Term:
+    if not (weight := take_number("smoothing", smoothing, closed=True)):
+        return problem
+    if not any(isinstance(leaf, Inequality | Box | Simplex | Ball) for leaf in problem._leaves()):
+        raise InputError(
+            "smoothing= acts on Inequality, Box, Simplex and Ball, and the problem has none of them."
+        )
+    return problem + Barrier(weight)
 
 
 def _may_be_infinite(term: Term) -> set[str]:

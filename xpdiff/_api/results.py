@@ -16,11 +16,13 @@ class Solution:
     Attributes:
         x: The last iterate.
         steps: The steps that led to it.
-        residual: The norm of the gradient there.
+        residual: The norm of the gradient there; under constraints, of the optimality conditions.
         status: "converged", "fixed steps", or the cause of a warning.
         solver: The solver that ran, with every setting that was chosen for it.
         statuses: One status for each problem of a batch, where `status` is the worst of them.
             "failed" marks one that would have raised; its entries are NaN.
+        duals: The multipliers of each `Equality` and `Inequality`, in the problem's order, signed
+            as in f + νᵀ(Ax − b) + λᵀ(Gx − h).
 
     For a batch, `x` has the batch axis first, and `steps` and `residual` are the largest.
     """
@@ -31,6 +33,7 @@ class Solution:
     status: Status
     solver: Solver
     statuses: tuple[Status, ...] = field(default=(), repr=False)
+    duals: tuple[Array, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, eq=False)

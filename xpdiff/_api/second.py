@@ -4,6 +4,7 @@ The gradient is ∇ᵤL + Bᵀw, where (∂F/∂x)ᵀ w + ∇ₓL = 0. Its tange
 the tangents of those two expressions at a fixed w in place of ∇ᵤL and ∇ₓL.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from typing import Any
 from xpdiff._accuracy.task import Task
 from xpdiff._api.asks import Ask, OuterLoss, Seeded, by_parameter, fixed_cotangents, identity_rows
 from xpdiff._api.bound import Bound
+from xpdiff._constrained.conditions import Lifted
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays, add_by_name
 from xpdiff._core.errors import InputError
@@ -38,31 +40,53 @@ class _Bent:
         self._bound, self._first, self._du = bound, first, du
         self._rtol = max(policy.INNER_SHARE * rtol, policy.REFERENCE_BITS * bound.space.eps)
         self._tangent = Forward(du, may_be_flat=True)
+        self._lifted: Lifted | None = None
         self._latest: tuple[Array, Array, Arrays] | None = None
 
     @property
     def question(self) -> Reverse:
         seeds, loss = self._tangent.seeds, self._first.loss
         zeros = dict(self._bound.zeros_like_u(seeds))
-        return Reverse(lambda x: self._at(x)[1], lambda x: self._at(x)[2], seeds, loss, zeros=zeros)
+        cotangent, offset = (lambda x: self._at(x)[1]), (lambda x: self._at(x)[2])
+        return Reverse(cotangent, offset, seeds, loss, zeros=zeros, on_face=self._on_face)
+
+    def _on_face(self, lifted: Lifted) -> Question:
+        twin = copy.copy(self)
+        twin._lifted, twin._latest = lifted, None
+        return twin.question
 
     def _at(self, x: Array) -> tuple[Array, Array, Arrays]:
         bound, du = self._bound, self._du
         if self._latest and bool(bound.space.xp.all(self._latest[0] == x)):
             return self._latest
-        dx = self._solve(x, self._tangent, self._tangent.seeds)
-        w = self._solve(x, replace(self._first, reads_adjoint=True), 1)
-        x_bar, u_bar = bound.objective.at(x).bend(w, dx, du)
-        if prox := bound.objective.prox:
-            by_x, by_u = prox.at(x, 0.0).smooth_penalty().at(x).bend(w, dx, du)
-            x_bar, u_bar = x_bar + by_x, add_by_name(u_bar, by_u)
+        f = self._lifted.conditions if self._lifted else None
+        dx, x_bar, u_bar = self._bend_conditions(x) if f else self._bend(x)
         if outer := bound.outer:
-            loss = outer.at(x)
-            x_bar = x_bar + loss.jacobian.apply(dx)
+            loss = outer.at(f.primal(x) if f else x)
+            own = loss.jacobian.apply(dx)
             if outer.varies:
-                x_bar, u_bar = x_bar + loss.mixed(du), add_by_name(u_bar, loss.bend_grad_u(dx, du))
+                own, u_bar = own + loss.mixed(du), add_by_name(u_bar, loss.bend_grad_u(dx, du))
+            x_bar = x_bar + (f.lift(own) if f else own)
         self._latest = x, x_bar, add_by_name(dict(bound.zeros_like_u(dx.shape[0])), u_bar)
         return self._latest
+
+    def _bend(self, x: Array) -> tuple[Array, Array, Arrays]:
+        """dx, and the equation's share of the two tangents."""
+        objective, du = self._bound.objective, self._du
+        dx = self._solve(x, self._tangent, self._tangent.seeds)
+        w = self._solve(x, replace(self._first, reads_adjoint=True), 1)
+        x_bar, u_bar = objective.at(x).bend(w, dx, du)
+        if prox := objective.prox:
+            by_x, by_u = prox.at(x, 0.0).smooth_penalty().at(x).bend(w, dx, du)
+            x_bar, u_bar = x_bar + by_x, add_by_name(u_bar, by_u)
+        return dx, x_bar, u_bar
+
+    def _bend_conditions(self, v: Array) -> tuple[Array, Array, Arrays]:
+        """The same for a program, whose unknown v holds the multipliers too."""
+        assert self._lifted is not None
+        point, solve = self._lifted.conditions.at(v), self._lifted.solve
+        dv, w = (solve(point, self._lifted.ask(q).rhs(point)) for q in (self._tangent, self._first))
+        return self._lifted.conditions.primal(dv), *point.bend(w, dv, self._du)
 
     def _solve(self, x: Array, question: Question, seeds: int) -> Array:
         task, space = Task(self._bound.objective, x, self._rtol, question), self._bound.space

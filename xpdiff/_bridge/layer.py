@@ -23,7 +23,6 @@ from xpdiff._problem.binding import Binding
 from xpdiff._problem.own import given_functions
 from xpdiff._problem.term import Term
 from xpdiff._sweeps.job import Inexact
-from xpdiff.terms import L1, Box, GroupL1
 
 NO_THIRD_DERIVATIVE = (
     "The layer has first and second derivatives, so a third cannot pass through. "
@@ -70,7 +69,7 @@ def take_request(problem: Term, u: Any, run: RunOptions, own: Any) -> Request:
     M = getattr(solver, "preconditioner", None)
     if is_traced(M) or (run.get("steps") and is_tracked(M)):
         raise no_gradient("The preconditioner")
-    return Request.take(problem, u, run.get("x0"), take=take, solver=solver)
+    return Request.take(problem, u, run.get("x0"), take=take, run=run)
 
 
 def as_guests(request: Request, engine: str) -> Request:
@@ -285,9 +284,7 @@ class Layer:
         if not isinstance(mode, Inexact) or run.get("steps"):
             return False
         # A first-order solver chooses its settings at the start, and counted steps show them.
-        is_smooth = not any(
-            isinstance(t, L1 | GroupL1 | Box) for t in self.template.request.leaves()
-        )
+        is_smooth = all(leaf._is_smooth for leaf in self.template.request.leaves())
         return mode.steps is None or not isinstance(
             self.options.solver(self.template.request.problem._kind, is_smooth), FirstOrder
         )

@@ -25,6 +25,14 @@ class SolveError(XpdiffError, ArithmeticError):
     """A run has no meaningful result."""
 
 
+class InfeasibleError(SolveError):
+    """No x satisfies the constraints."""
+
+
+class UnboundedError(SolveError):
+    """The objective falls without end within the constraints."""
+
+
 class TapeError(XpdiffError):
     """A tape cannot be read, written or held in memory."""
 

@@ -98,9 +98,12 @@ class Input:
                 _check_finite(self.name, self.array, self.allows_infinite)
 
     @property
+    def is_dense(self) -> bool:
+        return not (is_sparse(self.array) or is_operator(self.array))
+
+    @property
     def is_floating(self) -> bool:
-        is_dense = not (is_sparse(self.array) or is_operator(self.array))
-        return is_dense and namespace(self.array).isdtype(self.array.dtype, "real floating")
+        return self.is_dense and namespace(self.array).isdtype(self.array.dtype, "real floating")
 
     @property
     def entries(self) -> Array:

@@ -169,6 +169,48 @@ POLISH = 1e-3
 # Where condition times epsilon exceeds this, a singular Hessian can pass for a definite one.
 SUSPECT_CONDITION = 1e-3
 
+# Programs: constraints, and sums of non-smooth terms
+
+# Random products that measure each row's length.
+ROW_PROBES = 8
+# A slope over a distance counts as this share of a curvature, where units are chosen.
+SLOPE_SHARE = 1e-2
+# Up to this many unknowns, matrices are dense; or these, if H has no sparse form; or these, if K.
+ALWAYS_DENSE_SADDLE, MOST_OPAQUE_SADDLE, MOST_DENSE_SADDLE = 300, 1000, 5000
+# A dense matrix is damped by epsilon to these powers, and by these bits of its own diagonal.
+DUAL_POWER, PRIMAL_POWER, PIVOT_BITS = 0.5, 0.75, 16
+# Sparse factors keep five digits if the dampings have this product; they lie within these.
+DAMPING_PRODUCT, LEAST_DAMPING, MOST_DAMPING, MOST_PRIMAL_DAMPING = 2e-11, 1e-12, 1e-8, 1e-7
+PIVOTED_DAMPING = 1e-13
+# CG can bear only rows that are this much softer, and cuts by this; or under factors, by this.
+SOFT_POWER, SOFT_REDUCTION, OPAQUE_REDUCTION = 0.25, 1e-9, 1e-4
+# The first shift of an H that is not definite. It may be round-off, and the next is not.
+FIRST_SHIFT = 1e-6
+# The path stops at epsilon to these powers in turn, until its face is confirmed.
+PATH_POWERS = (0.6, 0.8, 1.0, 1.3, 1.7)
+# It ends after so many steps, or so many that have not cut its residuals to this share.
+MOST_PATH_STEPS, IDLE_PATH_STEPS, PATH_GAIN = 200, 8, 0.9
+# A step stops short of a limit by the share that the products should keep, within these.
+EDGE_SHARES = (1e-3, 1e-2)
+# An envelope is so many times stiffer than f: at first, more at each of so many turns, and at last.
+FIRST_ENVELOPE, ENVELOPE_GROWTH, MOST_ENVELOPES, FINAL_ENVELOPE = 1.0, 10.0, 30, 100.0
+# Faces that are tried from the path, and from x0; none after one with this share of wrong rows.
+MOST_FACES, MOST_WARM_FACES, MOST_CHANGES = 6, 3, 0.1
+# Newton's steps on a face. Their inverse is renewed once they have moved by this share.
+MOST_POLISH_STEPS, STALE_FACE = 10, 1e-4
+# Corrections by a damped inverse, before GMRES takes over.
+MOST_REFINEMENTS = 3
+# Of a null direction with entries near 1, less than epsilon to these powers is error; and x's part.
+NULL_POWER, FLAT_SHARE_POWER = 0.45, 0.3
+# Samples of each row's blur, which is at least epsilon to this power of the whole.
+BLUR_SAMPLES, LEAST_BLUR_POWER = 3, 1.25
+# A row changes sides once it is wrong by this share of that blur.
+FLIP_SHARE = 0.03
+# A proximal map is at a kink if its derivative jumps within epsilon to this power of z.
+MAP_KINK_POWER = 0.75
+# A row or an entry is at fault if it has epsilon to this power of a proof. A ray lasts so many steps.
+FAULT_POWER, RAY_STEPS = 0.3, 100
+
 # Roots and fixed points
 
 # A direction is flat if the Jacobian's condition exceeds epsilon to minus this power, and a map's

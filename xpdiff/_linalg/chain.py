@@ -75,6 +75,10 @@ class Chain(_Probed):
     def transpose(self, r: Array) -> Array:
         return self._first.transpose(self._second.transpose(r))
 
+    def sparse(self) -> Array | None:
+        second, first = self._second.sparse(), self._first.sparse()
+        return None if second is None or first is None else second @ first
+
 
 class Added(Operator):
     def __init__(self, *parts: Operator) -> None:
@@ -130,6 +134,9 @@ class _Reshaped(Operator):
         if self.shape == self._K.shape and type(W) is Curvature:
             return self._K.hessian(domain, self._inner(W))
         return super().hessian(domain, W)
+
+    def sparse(self) -> Array | None:
+        return self._K.sparse()
 
     def diagonal(self, W: Curvature) -> Array:
         return self._from_x(self._K.diagonal(self._inner(W)))

@@ -4,13 +4,15 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from xpdiff._core.arrays import Array, Shape, Space
+import numpy as np
+
+from xpdiff._core.arrays import Array, Shape, Space, to_host
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.circulant import Circulant
 from xpdiff._linalg.curvature import Curvature
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Jacobian
-from xpdiff._linalg.operator import Operator, Rounded
+from xpdiff._linalg.operator import Operator, Rounded, sparse_from
 from xpdiff._linalg.padding import Boundary, cut, fold, pad
 
 # A filter's two transforms cost about as much as this many taps, and a bank shares the copies.
@@ -92,6 +94,19 @@ class _Convolution(Operator):
         """Where the edge reflects, this leaves out the products of taps that meet on one pixel."""
         found = self._squared.transpose(W.weights)
         return self._xp.abs(found)
+
+    def sparse(self) -> Array | None:
+        taps, size = self._size[-len(self.shape) :], math.prod(self.shape)
+        if math.prod(taps) > _MOST_TAPS:
+            return None
+        # Pixels count from 1, so that the zeros beyond the edge get a column to drop.
+        places = np.arange(1, size + 1).reshape(self.shape)
+        for axis, margins in self._margins.items():
+            places = pad(np, places, axis, *margins, self._boundary)
+        columns = np.lib.stride_tricks.sliding_window_view(places, taps).reshape(size, -1)
+        kernels = to_host(self._kernel).reshape(-1, 1, columns.shape[1])[..., ::-1]
+        rows = np.arange(self.width).reshape(-1, size, 1)
+        return sparse_from(kernels, rows, columns, (self.width, size + 1))[:, 1:]
 
     @lazy
     def _squared(self) -> Operator:

@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xpdiff._core.arrays import Array, Space
+from xpdiff._core.arrays import Array, Space, to_host
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.curvature import Curvature
 from xpdiff._linalg.matrix import Matrix
+from xpdiff._linalg.operator import sparse_from
 from xpdiff._linalg.threads import in_parallel, split
 
 _BLOCK_BYTES = 4 * 2**20
@@ -18,6 +19,8 @@ _ROWS_IN_CACHE = 256
 # The second pass over a band this small finds it in the cache.
 _BAND_BYTES = 8 * 2**20
 _MOST_PADDED_VECTORS = 16
+# With no more than this for each row and column, a matrix counts as sparse.
+_MOST_SPARSE_ENTRIES = 20
 
 
 class DenseMatrix(Matrix):
@@ -49,6 +52,12 @@ class DenseMatrix(Matrix):
 
     def entries(self) -> Array:
         return self.array
+
+    def sparse(self) -> Array | None:
+        rows, columns = np.nonzero(host := to_host(self.array))
+        if rows.size > _MOST_SPARSE_ENTRIES * (self.samples + self.columns):
+            return None
+        return sparse_from(host[rows, columns], rows, columns, host.shape)
 
     def sum_over_bands(self, part: Callable[[slice | None, Matrix], Array]) -> Array:
         if not self._is_large or self.samples <= self.columns:

@@ -1,11 +1,15 @@
 """Forward differences along some axes of x. A difference is zero at the last index of its axis."""
 
+import math
+
+import numpy as np
+
 from xpdiff._core.arrays import Array, Shape, Space
 from xpdiff._linalg import kernels
 from xpdiff._linalg.curvature import Across, Curvature
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Jacobian
-from xpdiff._linalg.operator import Operator, reshape
+from xpdiff._linalg.operator import Operator, reshape, sparse_from
 from xpdiff._linalg.padding import cut
 from xpdiff._linalg.stencil import Stencil, second_differences
 
@@ -55,6 +59,14 @@ class StackedDifferences(Operator):
 
     def diagonal(self, W: Curvature) -> Array:
         return sum(arriving + leaving for arriving, leaving in self._at_pixels(W.weights))
+
+    def sparse(self) -> Array:
+        here = np.arange(size := math.prod(self.shape)).reshape(self.shape)
+        ahead = np.stack(
+            [np.concat([cut(here, a, 1, None), cut(here, a, -1, None)], a) for a in self.axes]
+        )
+        rows, shape = np.arange(self.width).reshape(self.rows), (self.width, size)
+        return sparse_from(1.0, rows, ahead, shape) - sparse_from(1.0, rows, here, shape)
 
     def symbol(self, W: Curvature) -> Array:
         return second_differences(Domain(self.space, self.shape), self.axes, self.diagonal(W))

@@ -8,6 +8,7 @@ import numpy as np
 
 from xpdiff._core.arrays import Array, Shape, Space
 from xpdiff._core.lazy import lazy
+from xpdiff._core.optional import require
 from xpdiff._linalg.curvature import Curvature
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.jacobian import Diagonal, Jacobian, Sandwich
@@ -24,11 +25,12 @@ class Operator(ABC):
         is_selection: Whether each row is one entry of x.
         is_cheap: Whether a product costs no more than updating its result along a line.
         is_complex: Whether the last axis of `rows` holds the two parts of complex numbers.
+        is_sparse: Whether it was given as a sparse matrix.
         is_spectral: Whether `symbol` says much more of KᵀWK than its diagonal does.
     """
 
     channels: Shape = ()
-    is_selection = is_cheap = is_complex = is_spectral = False
+    is_selection = is_cheap = is_complex = is_spectral = is_sparse = False
 
     def __init__(self, space: Space, shape: Shape, rows: Shape) -> None:
         self.space, self.shape, self.rows = space, shape, rows
@@ -36,6 +38,10 @@ class Operator(ABC):
     @property
     def width(self) -> int:
         return math.prod(self.channels + self.rows)
+
+    @property
+    def rows_size(self) -> int:
+        return math.prod(self.rows)
 
     @abstractmethod
     def apply(self, v: Array) -> Array:
@@ -83,6 +89,10 @@ class Operator(ABC):
         """KᵀWK as a matrix, if there is a quicker way to it than by products."""
         return None
 
+    def sparse(self) -> Array | None:
+        """K as a SciPy matrix on the host, over the flat x and rows, if it has few entries."""
+        return None
+
     def spectrum(self, weights: Array) -> tuple[float, float]:
         """Bounds on the eigenvalues of Kᵀ diag(weights) K."""
         W = Curvature(weights)
@@ -127,6 +137,13 @@ class Selection(Operator):
             return Diagonal(domain, W.weights)
         return Diagonal(domain, self.transpose(W.weights + self.space.zeros(self.rows)))
 
+    def diagonal(self, W: Curvature) -> Array:
+        return self.transpose(W.weights + self.space.zeros(self.rows))
+
+    def sparse(self) -> Array:
+        kept = np.arange(self.width)
+        return sparse_from(1.0, kept, kept, (self.width, math.prod(self.shape)))
+
     def spectrum(self, weights: Array) -> tuple[float, float]:
         least, largest = self.space.read(self.space.xp.min(weights), self.space.xp.max(weights))
         return float(least) * self.is_whole, float(largest)
@@ -139,6 +156,7 @@ class _Product(Operator):
         super().__init__(first.space, first.shape, second.rows)
         self._second, self._first = second, first
         self.channels, self.is_cheap = second.channels, second.is_cheap
+        self.is_sparse = second.is_sparse
 
     def _in(self, v: Array) -> Array:
         return reshape(self.space, self._first.apply(v), self._first.rows, self._second.shape)
@@ -161,9 +179,23 @@ class _Product(Operator):
     def diagonal(self, W: Curvature) -> Array:
         return self._out(self._second.diagonal(W))
 
+    def gram(self, W: Curvature) -> Array | None:
+        return self._second.gram(W) if self._first.is_whole else None
+
+    def sparse(self) -> Array | None:
+        second = self._second.sparse()
+        return second if second is None or self._first.is_whole else second @ self._first.sparse()
+
     def spectrum(self, weights: Array) -> tuple[float, float]:
         least, largest = self._second.spectrum(weights)
         return least * self._first.is_whole, largest
+
+
+def sparse_from(entries: Array, rows: Array, columns: Array, shape: Shape) -> Array:
+    """Entries at one place add up."""
+    sparse = require("scipy.sparse", "sparse", "A large problem with constraints")
+    entries, rows, columns = (a.ravel() for a in np.broadcast_arrays(entries, rows, columns))
+    return sparse.csr_array((entries.astype(float), (rows, columns)), shape=shape)
 
 
 def as_complex(pairs: Array) -> Array:

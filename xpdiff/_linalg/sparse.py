@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from importlib import import_module
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +21,8 @@ _LEAST_COMPILED_ENTRIES = 10**6
 
 class SparseMatrix(Matrix):
     """A matrix in CSR form. On NumPy, each thread takes a band with an equal share of entries."""
+
+    is_sparse = True
 
     def __init__(self, space: Space, matrix: Array) -> None:
         super().__init__(space, *matrix.shape)
@@ -56,6 +59,10 @@ class SparseMatrix(Matrix):
     def sum_over_bands(self, part: Callable[[slice | None, Matrix], Array]) -> Array:
         first, *rest = in_parallel(lambda band: part(*band), self._bands)
         return sum(rest, first)
+
+    def sparse(self) -> Array:
+        host = self.matrix if self.space.xp is np else self.matrix.get()
+        return import_module("scipy.sparse").csr_array(host, dtype=float, copy=True)
 
     def take_columns(self, indices: Array) -> Matrix:
         return SparseMatrix(self.space, self._by_column[:, self.space.indices(indices)].tocsr())

@@ -26,7 +26,8 @@ from xpdiff._lockstep.unsymmetric import Systems
 class Settled(NamedTuple):
     """x has no seeds. `error` is that of `value`, or of x if no derivative was asked for.
 
-    `roots` has the Hessian's factor, if it is dear enough to keep for a later derivative.
+    `roots` has the Hessian's factor, if it is dear enough to keep for a later derivative. A
+    program has `duals`, and its own `residual`.
     """
 
     code: Array
@@ -36,6 +37,8 @@ class Settled(NamedTuple):
     steps: Array
     rounds: Array
     roots: Sequence[Root] = ()
+    duals: Sequence[Array] = ()
+    residual: Array = None
 
 
 class _State(NamedTuple):

@@ -84,7 +84,7 @@ class Coefficient:
         groups: GroupMap | None = None,
     ) -> None:
         self.label, self.name, self.varies = label, name, name is not None
-        self._xp, self._given, self._slope, self._rank = space.xp, given, slope, len(shape)
+        self._xp, self._given, self._slope, self.rank = space.xp, given, slope, len(shape)
         self._groups = groups if given else None
         if self._groups:
             shape = (self._groups.count, *shape[1:])
@@ -102,7 +102,7 @@ class Coefficient:
         """The transpose of `tangent`, for seeds of the full shape."""
         assert self.name is not None
         if not self._fits:
-            xp, lead = self._xp, tuple(full.shape[: full.ndim - self._rank])
+            xp, lead = self._xp, tuple(full.shape[: full.ndim - self.rank])
             rows = xp.reshape(full, (-1, *full.shape[len(lead) :]))
             rows = self._groups.collect(rows) if self._groups else rows
             rows = xp.sum(rows, axis=self._summed) if self._summed else rows

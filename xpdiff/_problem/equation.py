@@ -5,7 +5,7 @@ Tangents and cotangents carry a leading axis of seeds. Points and residuals do n
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
 from xpdiff._core.arrays import Array, Arrays
@@ -51,6 +51,11 @@ class Equation(ABC):
         self.domain, self.space, self.shape = domain, domain.space, domain.shape
         self.size = self.width = domain.size
 
+    @property
+    def is_program(self) -> bool:
+        """Whether its non-smooth part needs multipliers, and not just a set of free coordinates."""
+        return self.prox is not None and not self.prox.has_faces
+
     @abstractmethod
     def at(self, x: Array) -> "Linearisation": ...
 
@@ -76,10 +81,12 @@ class Linearisation:
     Attributes:
         is_carried: Whether it was updated along a line, and not computed from x.
         peak: If so, the largest ‖x‖ whose round-off it inherits.
+        duals: The multipliers of the constraints, if it ends a run that found them.
     """
 
     is_carried = False
     peak: float = 0.0
+    duals: Sequence[Array] = ()
 
     def __init__(self, equation: Equation, x: Array) -> None:
         self.equation, self.x = equation, x

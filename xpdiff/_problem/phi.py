@@ -90,3 +90,21 @@ class Square(Phi):
 
     def _argument_curvature(self, xp: Any, z: Array, y: Array) -> dict[tuple[str, str], Array]:
         return {("target", "target"): xp.ones_like(z)}
+
+
+class Slope(Phi):
+    """sign · z: a 1-norm on one face."""
+
+    curvature_range = (0.0, 0.0)
+
+    def __init__(self, sign: Array) -> None:
+        self._sign = sign
+
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        return self._sign * z
+
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        return self._sign, lambda: 0 * z
+
+    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
+        return xp.zeros_like(z)

@@ -1,9 +1,11 @@
-"""A non-smooth penalty g, known through its proximal map."""
+"""The non-smooth part g of a problem: known by its proximal map, or as a sum of such parts."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.errors import InputError
 
 if TYPE_CHECKING:
     from xpdiff._problem.equation import Objective
@@ -13,31 +15,67 @@ class Proximal(ABC):
     """g(·, u) at one u.
 
     Attributes:
+        label: What messages call it.
+        has_map: Whether `at` works, as first-order solvers need.
+        has_faces: Whether it only ever holds single coordinates fixed. `entries`, and the methods
+            of `Shrinkage` that speak of a face, exist only then.
         holds_zeros: Whether every coordinate that g holds fixed is at 0, whatever u is.
         box: The lower and the upper bounds, if g is nothing more than those.
+        smoothing: The weight of the logarithmic barriers that stand for its inequalities, or 0.
+        varies: Whether its map depends on a parameter whose derivative is wanted.
     """
 
-    holds_zeros = True
+    label: str
+    has_map, has_faces, holds_zeros, varies = True, False, True, True
     box: tuple[Array, Array] | None = None
+    smoothing = 0.0
 
-    @abstractmethod
     def at(self, z: Array, step: Array | float, slack: Array | None = None) -> "Shrinkage":
         """The proximal map of step · g at z. Coordinates within `slack` of a kink are held."""
+        raise self.no_map()
 
-    @abstractmethod
+    def no_map(self) -> InputError:
+        return InputError(
+            f"{self.label} has no cheap proximal map, which first-order solvers, counted steps and "
+            "Exact() need. Leave solver, steps and mode out."
+        )
+
     def entries(self, x: Array) -> Array:
         """g at a feasible x, as one share an entry, so that differences keep their digits."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def scaled(self, factor: float) -> "Proximal": ...
+    def scaled(self, factor: float) -> "Proximal":
+        """A constraint is its own multiple."""
+        return self
 
-    @abstractmethod
     def plus(self, other: "Proximal") -> "Proximal":
-        """The sum of two penalties; raises if it has no proximal map in closed form."""
+        return Split([self, other])
+
+    def pieces(self) -> Sequence["Proximal"]:
+        """The same as a sum of `Rows`, as far as it can be written so."""
+        return [self]
 
     def metric(self, diagonal: Array) -> Array:
         """The nearest diagonal whose inverse `at` accepts as its step."""
         return diagonal
+
+
+class Split(Proximal):
+    """A sum with no proximal map in closed form."""
+
+    has_map = False
+
+    def __init__(self, parts: Sequence[Proximal], smoothing: float = 0.0) -> None:
+        self._parts = parts
+        self.smoothing = max([smoothing, *(part.smoothing for part in parts)])
+        names = " + ".join(dict.fromkeys(part.label for part in parts))
+        self.label = "A barrier problem" if self.smoothing else names
+
+    def scaled(self, factor: float) -> Proximal:
+        return Split([part.scaled(factor) for part in self._parts], self.smoothing)
+
+    def pieces(self) -> Sequence[Proximal]:
+        return [piece for part in self._parts for piece in part.pieces()]
 
 
 class Shrinkage(ABC):
@@ -63,14 +101,14 @@ class Shrinkage(ABC):
     @abstractmethod
     def along_u_transpose(self, x_bar: Array) -> Arrays: ...
 
-    @abstractmethod
     def margin(self) -> Array:
         """How far each entry of z is from a kink of the map."""
+        raise NotImplementedError
 
-    @abstractmethod
     def confine(self, y: Array) -> Array:
         """Stop a move within the face at its edge."""
+        raise NotImplementedError
 
-    @abstractmethod
     def smooth_penalty(self) -> "Objective":
         """g as a smooth function, valid on the face."""
+        raise NotImplementedError

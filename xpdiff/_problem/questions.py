@@ -6,6 +6,7 @@ At a solution both directions come down to one linear system, `operator` w + `rh
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from xpdiff._core.arrays import Array, Arrays, Zeros, add_by_name
 from xpdiff._linalg.jacobian import Jacobian
@@ -63,6 +64,7 @@ class Reverse(Question):
         loss: Gives that loss's value.
         reads_adjoint: Whether the result is w itself, under the key "x".
         zeros: Stands for `blank`, if r and the offset have a meaning only at a solution.
+        on_face: Gives the question for a program's `Lifted` conditions, if r needs multipliers.
     """
 
     is_reverse = may_be_flat = True
@@ -73,6 +75,7 @@ class Reverse(Question):
     loss: Callable[[Array], Array] | None = None
     reads_adjoint: bool = False
     zeros: Arrays | None = None
+    on_face: Callable[[Any], Question] | None = None
 
     def blank(self, point: Linearisation) -> Arrays:
         return self.zeros or super().blank(point)

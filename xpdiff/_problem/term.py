@@ -38,6 +38,7 @@ class Term(Holder, ABC):
     _has_weight = True
     # Whether it treats all entries of x alike, so that their layout does not matter.
     _is_entrywise = False
+    _is_smooth = True
     # What it cannot compute, by the names of `from_derivatives`.
     _missing: frozenset[str] = frozenset()
 

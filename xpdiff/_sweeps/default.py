@@ -16,6 +16,7 @@ from xpdiff._accuracy.task import (
     singular_message,
     size,
 )
+from xpdiff._constrained.alone import solve_program
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array
 from xpdiff._core.errors import SolveError
@@ -27,6 +28,8 @@ from xpdiff._lockstep.run import Lockstep, Settled, is_solved_directly
 def solve_to_rtol(task: Task, method: Method = "auto", *, frozen: bool = False) -> Verdict:
     """If `frozen`, x stays at x0 and only the derivative is refined."""
     equation, space = task.equation, task.equation.space
+    if equation.is_program:
+        return solve_program(task, frozen)
     if equation.is_symmetric:
         return minimise_to_rtol(task, method, frozen=frozen)
     found, is_direct = _run(task, method, frozen), is_solved_directly(task, method)

@@ -29,7 +29,12 @@ def drive(job: Job) -> Outcome:
         outcome = _with_run(replace(job, question=None), lambda run: _solve_first(job, run))
     elif (method := newton_method(job)) and job.steps is None:
         outcome = _from_verdict(job, solve_to_rtol(job, method))
-    elif method and job.steps == 0 and job.question and _runs_to_rtol(job):
+    elif (
+        method
+        and job.steps == 0
+        and (job.question or job.equation.is_program)
+        and _runs_to_rtol(job)
+    ):
         outcome = _from_verdict(job, solve_to_rtol(job, method, frozen=True))
         outcome = replace(outcome, solve=Leg(job.solver, 0, "fixed steps"), error=None)
     else:

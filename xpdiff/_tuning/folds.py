@@ -29,8 +29,8 @@ class Fold:
     options: Options
 
     def bind(self, u: Any, x0: Any, wrt: Names) -> Bound:
-        solver = self.options.run.get("solver")
-        bound = Bound(Request.take(self.problem, u, x0, wrt, self.outer, solver=solver)).checked()
+        request = Request.take(self.problem, u, x0, wrt, self.outer, run=self.options.run)
+        bound = Bound(request).checked()
         if bound.space.batch:
             raise InputError(
                 "tune takes no Batch. Give it a list of problems, or loop over hypergradient "

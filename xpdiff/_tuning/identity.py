@@ -19,6 +19,7 @@ class TuningIdentity:
         steps = options.run.get("steps")
         self._path = [] if steps is None else [steps, options.run.get("solver")]
         self._start_matters = bool(self._path) or any(leaf._reads_all_of_u for leaf in leaves)
+        self._path += filter(None, [options.run.get("smoothing")])
 
     def __call__(self, version: int) -> dict[str, str]:
         landscape = self._landscape

@@ -67,6 +67,7 @@ def tune(
     mode: Exact | Inexact | None = None,
     steps: int | None = None,
     rtol: float | None = None,
+    smoothing: float | None = None,
     path: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
     callback: Callable[[Step], object] | None = None,
@@ -91,6 +92,7 @@ def tune(
         mode: How each derivative is taken: `Inexact()`, the default, or `Exact()`.
         steps: Each solve takes exactly this many steps from `x0`, with no warm start.
         rtol: The accuracy of each derivative. Left out, it is tightened as needed.
+        smoothing: The weight of the barriers that stand for inequalities, as for `solve`.
         path: An HDF5 file for the history. If the same call wrote it before, the run resumes.
         n_jobs: How many folds joblib solves at once.
         callback: Called with each new entry of the history.
@@ -105,7 +107,9 @@ def tune(
         raise InputError(f"n_jobs must be a count of processes, or -1 for all, not {n_jobs!r}.")
     if callback is not None and not callable(callback):
         raise InputTypeError(f"callback must be a function, not {callback!r}.")
-    options = Options.take(mode, {"solver": solver, "steps": steps, "rtol": rtol})
+    options = Options.take(
+        mode, {"solver": solver, "steps": steps, "rtol": rtol, "smoothing": smoothing}
+    )
     if options.has_lasting_tape:
         raise InputError(
             "A tape on disk holds one run, and tune makes many. Use tapes.Memory or Checkpoints."

@@ -1,5 +1,6 @@
 """The equation of a plain function, whose derivatives an engine finds."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from xpdiff._core.optional import require
 from xpdiff._core.sharing import share
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Kind
-from xpdiff._problem.own import OwnEquation, spelt
+from xpdiff._problem.own import OwnEquation
 from xpdiff.terms._engines import Engine
 from xpdiff.terms._program import Program
 
@@ -118,10 +119,18 @@ class Automatic(OwnEquation):
         derivatives: Derivatives,
         constants: Arrays,
         is_guest: bool,
+        name: str,
     ) -> None:
         super().__init__(binding, kind)
+        self._name = name
         self._derivatives, self._is_guest = derivatives, is_guest
         self._given = self._hand_over(binding.u), self._hand_over(constants)
+
+    def with_u(self, parts: Arrays) -> "Automatic":
+        """The same, with other values for these parts of u."""
+        twin = copy.copy(self)
+        twin._given = self._given[0] | self._hand_over(parts), self._given[1]
+        return twin
 
     def _hand_over(self, value: Any) -> Any:
         if isinstance(value, dict):
@@ -157,7 +166,7 @@ class Automatic(OwnEquation):
                 raise
             # If f is broken even with no tracing, its own error says more.
             self.value(x)
-            f = "f" if self.is_symmetric else spelt(self.kind, "grad")
+            f = self._name
             raise InputTypeError(
                 f"autograd cannot differentiate {f} ({error}). Write {f} with autograd.numpy."
             ) from error

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from numbers import Real
 from typing import Any, TypeAlias
 
 from xpdiff._core.arrays import Arrays, Shape
 from xpdiff._core.errors import InputError
-from xpdiff._core.inputs import Input, not_a_matrix, take_matrix
+from xpdiff._core.inputs import Input, not_a_matrix, take_array, take_matrix
+from xpdiff._core.kinds import is_sparse
 from xpdiff._linalg.matrix import Matrix
 from xpdiff._linalg.matrix_free import bind_matrix, with_column
 from xpdiff._linalg.operator import Operator
@@ -15,6 +18,7 @@ from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import Entries, Pairs
 from xpdiff._problem.linear_map import Bound, LinearMap, declares_shape, fitted, take_map
 from xpdiff._problem.param import Argument, Param
+from xpdiff._problem.term import Term
 
 Data: TypeAlias = Argument | LinearMap
 
@@ -73,7 +77,8 @@ def bind_on_x(binding: Binding, matrix: Data, name: str) -> Bound:
             if isinstance(matrix, LinearMap)
             else f"has {columns} columns"
         )
-        raise InputError(f"{name} {takes}, but the penalised part of x has shape {shape}.")
+        part = "the penalised part of x" if binding.intercept else "x"
+        raise InputError(f"{name} {takes}, but {part} has shape {shape}.")
     if binding.intercept or not isinstance(matrix, LinearMap):
         return bind_data(binding, matrix, False, lambda D: D @ binding.penalised)
     if 1 not in (len(shape), len(matrix.shape)) and shape != matrix.shape:
@@ -86,3 +91,39 @@ def fit_rows(bound: Bound, *given: Shape) -> Bound:
     K, pair = bound[0], (2,) * bound[0].is_complex
     flat = (math.prod(K.rows[: len(K.rows) - len(pair)]),)
     return fitted(bound, K.shape, flat + pair) if flat in given else bound
+
+
+def take_vector(name: str, value: Any, allow_infinite: bool = False) -> Argument:
+    if isinstance(value, Param):
+        return value
+    if is_sparse(value) and (len(value.shape) == 1 or 1 in value.shape):
+        value = value.toarray().ravel()
+    return take_array(name, value, allow_infinite=allow_infinite)
+
+
+class OnAllOfX(Term):
+    """A term whose matrix has a column for each entry of x, or for each but the intercept."""
+
+    _matrix: Any = None
+
+    def _take_matrix(self, name: str, value: Any) -> None:
+        if isinstance(value, list | tuple) and value and isinstance(value[0], Real):
+            value = [value]
+        elif getattr(value, "ndim", 2) == 1 and hasattr(value, "__dlpack__"):
+            value = value[None, :]
+        self._matrix = take_data(name, value)
+
+    def _shape(self, binding: Binding) -> Shape | None:
+        return needed_shape(self._matrix)
+
+    def _fallback_shape(self, binding: Binding) -> Shape | None:
+        return (columns_of(binding, self._matrix),)
+
+    def _bind_matrix(self, binding: Binding, may_skip_intercept: bool = True) -> Bound:
+        name = type(self).__name__
+        if not may_skip_intercept or columns_of(binding, self._matrix) == binding.domain.size:
+            binding = replace(binding, intercept=False)
+        K, entries = bind_on_x(binding, self._matrix, f"{name}'s matrix")
+        if K.is_complex:
+            raise InputError(f"{name}'s matrix is complex, which only LeastSquares takes.")
+        return K, entries

@@ -16,7 +16,7 @@ from xpdiff._core.sharing import share
 from xpdiff._core.trees import nest, unnest
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Equation, Kind
-from xpdiff._problem.own import OwnTerm, maker
+from xpdiff._problem.own import OwnTerm, maker, spelt
 from xpdiff._problem.param import Param
 from xpdiff._problem.term import Term
 from xpdiff.terms._automatic import Automatic, Derivatives
@@ -78,6 +78,10 @@ class Function(OwnTerm):
     @property
     def _maker(self) -> str:
         return maker(self._kind, "from_function")
+
+    @property
+    def _spelt(self) -> str:
+        return "f" if self._kind == "minimum" else spelt(self._kind, "grad")
 
     def __repr__(self) -> str:
         f = self._functions.get("f", "f")
@@ -163,7 +167,7 @@ class Function(OwnTerm):
             self._kind == "minimum",
         )
         constants = {key: part.array for key, part in inputs.items()}
-        return Automatic(binding, self._kind, derivatives, constants, is_guest=name != native)
+        return Automatic(binding, self._kind, derivatives, constants, name != native, self._spelt)
 
     def _find_engine(self, binding: Binding) -> EngineName:
         space, faults = binding.space, []

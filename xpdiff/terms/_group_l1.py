@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._core.arrays import Array, Arrays, Space, add_by_name
 from xpdiff._core.errors import InputError
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.domain import Domain
@@ -17,8 +17,7 @@ from xpdiff._problem.param import Argument, Groups, take_weight
 from xpdiff._problem.proximal import Proximal, Shrinkage
 from xpdiff._problem.sum import Sum
 from xpdiff._problem.term import Term
-from xpdiff.terms._nonsmooth import Spread, Weights, safe_ratio
-from xpdiff.terms._separable import NO_JOINT_MAP
+from xpdiff._problem.weights import Spread, Weights
 
 
 class GroupL1(Term):
@@ -29,7 +28,7 @@ class GroupL1(Term):
         groups: A label for each feature. Left out, each row of a matrix x is a group.
     """
 
-    _allows_infinite = True
+    _allows_infinite, _is_smooth = True, False
     _described: ClassVar = {"weight": "_weight", "groups": "_groups"}
 
     def __init__(self, weight: Any, groups: Any = None) -> None:
@@ -54,8 +53,11 @@ class GroupL1(Term):
 
 
 class _GroupNorm(Proximal):
+    label, has_faces = "GroupL1", True
+
     def __init__(self, weights: Weights, groups: GroupMap) -> None:
         self.weights, self.space, self._groups = weights, weights.space, groups
+        self.varies = weights.varies
 
     def group_sum(self, array: Array) -> Array:
         """For each entry of one x or of a batch, the sum over its group."""
@@ -68,7 +70,7 @@ class _GroupNorm(Proximal):
     def polar(self, x: Array) -> tuple[Array, Array]:
         """Each group's norm, and its direction, which is 0 for a group of zeros."""
         norm = self.space.xp.sqrt(self.group_sum(x * x))
-        return norm, safe_ratio(self.space, x, norm)
+        return norm, _safe_ratio(self.space, x, norm)
 
     def across(self, direction: Array, v: Array) -> Array:
         """The part of v at right angles to each group's direction."""
@@ -86,9 +88,6 @@ class _GroupNorm(Proximal):
     def scaled(self, factor: float) -> Proximal:
         return _GroupNorm(self.weights.scaled(factor), self._groups)
 
-    def plus(self, other: Proximal) -> Proximal:
-        raise InputError(NO_JOINT_MAP)
-
 
 class _GroupShrinkage(Shrinkage):
     def __init__(
@@ -100,7 +99,7 @@ class _GroupShrinkage(Shrinkage):
         self._excess = norm - threshold - prox.weights.barrier
         self.free = (self._excess > (0.0 if slack is None else slack)) | prox.weights.is_zero
         self._kept = space.xp.astype(self.free, space.dtype)
-        self._lost = safe_ratio(space, threshold, norm)
+        self._lost = _safe_ratio(space, threshold, norm)
         self.x = self._kept * (z - threshold * self._direction)
 
     def along_z(self, dz: Array) -> Array:
@@ -148,7 +147,7 @@ class _GroupNormPoint(Linearisation):
     @lazy
     def jacobian(self) -> Jacobian:
         norm, direction = self._norm, self._direction
-        stiffness = safe_ratio(norm.space, norm.weights.value, self._length)
+        stiffness = _safe_ratio(norm.space, norm.weights.value, self._length)
         hessian = Opaque(
             self.equation.domain,
             lambda v: stiffness * norm.across(direction, v),
@@ -168,7 +167,7 @@ class _GroupNormPoint(Linearisation):
 
     def bend(self, w: Array, dx: Array, du: Arrays) -> tuple[Array, Arrays]:
         norm, normal, weights = self._norm, self._direction, self._weights
-        inverse = safe_ratio(norm.space, 1 + 0 * self._length, self._length)
+        inverse = _safe_ratio(norm.space, 1 + 0 * self._length, self._length)
         turn, across = inverse * norm.across(normal, dx), inverse * norm.across(normal, w)
         growth = norm.group_sum(normal * dx)
         third = (
@@ -176,3 +175,8 @@ class _GroupNormPoint(Linearisation):
         )
         x_bar = weights.tangent(du) * across - weights.value * inverse * third
         return x_bar, add_by_name(weights.cotangent(w * turn), weights.bend(w * normal, du))
+
+
+def _safe_ratio(space: Space, top: Array, bottom: Array) -> Array:
+    """top / bottom, and 0 where the bottom is."""
+    return top / space.xp.where(bottom > 0, bottom, space.xp.full_like(bottom, math.inf))

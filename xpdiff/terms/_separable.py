@@ -1,9 +1,11 @@
 """The 1-norm and bounds. They act on each coordinate alone, so they share one proximal map."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
-from xpdiff._core.arrays import Array, Arrays, add_by_name
+from xpdiff._core.arrays import Array, Arrays, Shape, add_by_name
 from xpdiff._core.errors import InputError
 from xpdiff._core.inputs import take_array
 from xpdiff._core.lazy import lazy
@@ -12,34 +14,60 @@ from xpdiff._problem.binding import Binding
 from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.param import Argument, Param, take_weight
+from xpdiff._problem.phi import Slope
 from xpdiff._problem.proximal import Proximal, Shrinkage
+from xpdiff._problem.rows import AT_LEAST, AT_MOST, Rows
 from xpdiff._problem.sum import Sum
 from xpdiff._problem.term import Term
-from xpdiff.terms._nonsmooth import Slope, Spread, Weights
-
-NO_JOINT_MAP = (
-    "GroupL1 cannot be combined with another non-smooth term, because xpdiff has no proximal map "
-    "for their sum. L1 and Box can be combined."
-)
+from xpdiff._problem.weights import Spread, Weights
+from xpdiff.terms._data import Data, bind_on_x, columns_of, fit_rows, needed_shape, take_data
 
 
 class L1(Term):
-    """Σ weight · |x|.
+    """Σ weight · |x|; or with an operator D, Σ weight · |D x|.
 
     Args:
-        weight: One number, one a feature or one an entry of x; or a `Param`.
+        weight: One number, one a feature or one an entry of x; with D, one number or one a row of
+            it. Or a `Param`.
+        operator: A matrix in any form that a data matrix may take; or a `Param`.
     """
 
-    _allows_infinite = _is_entrywise = True
-    _described: ClassVar = {"weight": "_weight"}
+    _allows_infinite, _is_smooth = True, False
+    _described: ClassVar = {"weight": "_weight", "operator": "_matrix"}
+    _matrix: Data | None = None
 
-    def __init__(self, weight: Any) -> None:
+    def __init__(self, weight: Any, operator: Any = None) -> None:
         self._weight: Argument = take_weight("weight", weight, allow_infinite=True)
+        if operator is not None:
+            self._matrix = take_data("operator", operator)
+
+    @property
+    def _is_entrywise(self) -> bool:  # type: ignore[override]
+        return self._matrix is None
+
+    @property
+    def _is_traceable(self) -> bool:
+        return self._matrix is None and super()._is_traceable
+
+    def _shape(self, binding: Binding) -> Shape | None:
+        return self._matrix and needed_shape(self._matrix)
+
+    def _fallback_shape(self, binding: Binding) -> Shape | None:
+        return self._matrix and (columns_of(binding, self._matrix),)
 
     def _bind(self, binding: Binding) -> Objective:
+        if self._matrix is None:
+            return Sum(binding.domain, [], _Separable(self._bind_weights(binding), None))
+        bound = bind_on_x(binding, self._matrix, "L1's operator")
+        K, entries = fit_rows(bound, binding.shape_of(self._weight))
+        if K.is_complex:
+            raise InputError("L1's operator gives complex numbers, which only LeastSquares takes.")
+        weights = self._bind_weights(replace(binding, shape=K.rows, intercept=False))
+        return Sum(binding.domain, [], Rows("L1 with an operator", K, weights, entries=entries))
+
+    def _bind_weights(self, binding: Binding) -> Weights:
         weight = binding.weight(self._weight, binding.penalised.rows)
-        weights = Weights(binding.space, binding.shape, [Spread(binding, weight)])
-        return Sum(binding.domain, [], _Separable(weights, None))
+        return Weights(binding.space, binding.shape, [Spread(binding, weight)])
 
 
 class Box(Term):
@@ -51,6 +79,7 @@ class Box(Term):
     """
 
     _allows_infinite = _is_entrywise = True
+    _is_smooth = False
     _described: ClassVar = {"lower": "_lower", "upper": "_upper"}
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
@@ -86,8 +115,11 @@ class _Bounds:
 
 
 class _Separable(Proximal):
+    has_faces = True
+
     def __init__(self, weights: Weights, bounds: _Bounds | None) -> None:
         self.weights, self.bounds, self.xp = weights, bounds, weights.space.xp
+        self.label = " + ".join(["L1"] * bool(weights.parts) + ["Box"] * bool(bounds))
         self.holds_zeros = bounds is None or bounds.are_zero
         self.box = (bounds.low, bounds.high) if bounds and not weights.parts else None
 
@@ -101,14 +133,24 @@ class _Separable(Proximal):
         return _Separable(self.weights.scaled(factor), self.bounds)
 
     def plus(self, other: Proximal) -> Proximal:
-        if not isinstance(other, _Separable):
-            raise InputError(NO_JOINT_MAP)
-        if self.bounds and other.bounds:
-            raise InputError("A problem takes one Box. Give it the tighter bound on each side.")
+        if not isinstance(other, _Separable) or (self.bounds and other.bounds):
+            return super().plus(other)
         weights, bounds = self.weights.plus(other.weights), self.bounds or other.bounds
         if bounds and bounds.refuses(weights.pinned & ((bounds.low > 0) | (bounds.high < 0))):
             raise InputError("An infinite weight holds a coordinate at 0, which Box excludes.")
         return _Separable(weights, bounds)
+
+    def pieces(self) -> Sequence[Proximal]:
+        weights, bounds = self.weights, self.bounds
+        found = [Rows("L1", Selection(weights.space, weights.shape), weights)] * bool(weights.parts)
+        sides = (
+            [("lower", bounds.lower, AT_LEAST), ("upper", bounds.upper, AT_MOST)] if bounds else []
+        )
+        for name, bound, limits in sides:
+            if bool(self.xp.any(self.xp.isfinite(bound.coefficient.value))):
+                kept = bound.binding.penalised
+                found.append(Rows(f"Box's {name} bound", kept, limits, bound.coefficient))
+        return found
 
 
 class _Clipped(Shrinkage):

@@ -1,16 +1,13 @@
-"""The non-smooth terms, and the bookkeeping that their proximal maps share."""
+"""The weights of non-smooth terms, which add up and may be infinite."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
-from typing import Any
 
 from xpdiff._core.arrays import Array, Arrays, Shape, Space, add_by_name
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.coefficient import Varying
-from xpdiff._problem.phi import Phi
 
 
 @dataclass(frozen=True)
@@ -81,26 +78,3 @@ class Weights:
 
     def bend(self, batch: Array, du: Arrays) -> Arrays:
         return reduce(add_by_name, (part.bend(batch, du) for part in self.parts), Arrays())
-
-
-class Slope(Phi):
-    """sign · z: a 1-norm on one face."""
-
-    curvature_range = (0.0, 0.0)
-
-    def __init__(self, sign: Array) -> None:
-        self._sign = sign
-
-    def loss(self, xp: Any, z: Array, y: Array) -> Array:
-        return self._sign * z
-
-    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
-        return self._sign, lambda: 0 * z
-
-    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
-        return xp.zeros_like(z)
-
-
-def safe_ratio(space: Space, top: Array, bottom: Array) -> Array:
-    """top / bottom, and 0 where the bottom is."""
-    return top / space.xp.where(bottom > 0, bottom, space.xp.full_like(bottom, math.inf))
