@@ -97,11 +97,11 @@ class Path:
         product = xp.maximum(product + y, program.barrier)
         given, is_norm = -self._sign * gaps, xp.isfinite(program.high - program.low)
         slack = xp.maximum(given, least)
-        room = xp.where(is_norm, program.high, product / slack) * has + (1 - has)
+        room = xp.where(is_norm, (program.high - program.low) / 2, product / slack) * has + (1 - has)
         if not self._smooth.is_quadratic:
             slack = xp.where(given > program.space.eps**0.5 * least, given, slack)
         slack = xp.where(is_norm, xp.maximum(given, 0 * given) + product / room, slack) * has
-        y = xp.where(is_norm, y, (self._sign * room)[:1, ...])
+        y = xp.where(is_norm, (program.high + program.low) / 2, (self._sign * room)[:1, ...])
         zero, none = lanes.zero, lanes.none
         return _State(
             none, none, x, y, room, slack, slack / room, 0 * x, zero, steps, zero + xp.inf, zero
@@ -174,7 +174,12 @@ class Path:
             # Products that fall before a curved f has settled would jam the steps at the limits.
             target = xp.maximum(share * excess, xp.minimum(excess, old.misfit / self._count))
             second = lanes.times(lanes.clip(2 * t, 0.0, 1.0), droom * dslack)
-            dx, dy, droom, dslack, t = aim(floor + lanes.times(target, has) - second)
+            found = aim(floor + lanes.times(target, has) - second)
+            if bool(xp.any(is_blocked := old.is_open & (found[-1] < policy.BLOCKED_STEP))):
+                # The predictor was too long to say anything of the curve.
+                plain = aim(floor + lanes.times(xp.maximum(target, policy.GAIN * excess), has))
+                found = lanes.select(is_blocked & (plain[-1] > found[-1]), plain, found)
+            dx, dy, droom, dslack, t = found
             t = t * lanes.choose(
                 lanes.any(has > 0), 1 - lanes.clip(share, *policy.EDGE_SHARES), 1.0
             )

@@ -190,6 +190,8 @@ FIRST_SHIFT = 1e-6
 PATH_POWERS = (0.6, 0.8, 1.0, 1.3, 1.7)
 # It ends after so many steps, or so many that have not cut its residuals to this share.
 MOST_PATH_STEPS, IDLE_PATH_STEPS, PATH_GAIN = 200, 8, 0.9
+# A corrected step that is shorter than this is tried again, uncorrected.
+BLOCKED_STEP = 0.3
 # A step stops short of a limit by the share that the products should keep, within these.
 EDGE_SHARES = (1e-3, 1e-2)
 # An envelope is so many times stiffer than f: at first, more at each of so many turns, and at last.
