@@ -31,8 +31,8 @@ PROBLEM = (
 )
 
 
-def clarabel_solve(Q: Any, q: Any, A: Any, b: Any, G: Any, h: Any, tolerance: float = 1e-12) -> Any:
-    """x, and the duals of the equalities and of the inequalities."""
+def clarabel_solve(Q: Any, q: Any, A: Any, b: Any, G: Any, h: Any, tolerance: float = 1e-11) -> Any:
+    """x, and the duals of the equalities and of the inequalities; NaN unless it succeeds."""
     clarabel = require("clarabel", "peers", "The reference")
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -41,7 +41,8 @@ def clarabel_solve(Q: Any, q: Any, A: Any, b: Any, G: Any, h: Any, tolerance: fl
     rows = sp.vstack([sp.csc_array(A), sp.csc_array(G)], "csc")
     upper = sp.triu(sp.csc_array(Q + Q.T) / 2, format="csc")
     found = clarabel.DefaultSolver(upper, q, rows, np.r_[b, h], cones, settings).solve()
-    return np.array(found.x), np.array(found.z[: len(b)]), np.array(found.z[len(b) :])
+    x, z = (np.array(a) + (0 if str(found.status) == "Solved" else np.nan) for a in (found.x, found.z))
+    return x, z[: len(b)], z[len(b) :]
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -176,6 +177,8 @@ def probe(bound: Bound, loss: Term | None = None) -> list[float]:
                 objective = leaf._bind(replace(binding, u=u))
                 x = near(bound.x0, reach, seed)
                 found += measure(lambda: objective.at(x).residual)  # noqa: B023
+                for piece in objective.prox.pieces() if objective.prox else ():
+                    found += measure(partial(piece.sample, x))
                 if "value" not in objective.missing:
                     found += measure(lambda: objective.at(x).value())  # noqa: B023
     return found

@@ -1,5 +1,6 @@
 """Picks how a program's saddle-point matrices are inverted, from their size and structure."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from xpdiff._linalg.saddle import PairMap, Saddle
 from xpdiff._linalg.sparse_saddle import Parts
 from xpdiff._lockstep.cg import conjugate_gradients
 from xpdiff._lockstep.choice import penalty
-from xpdiff._lockstep.factors import Root, blank_root, inverse_root, times_inverse
+from xpdiff._lockstep.factors import factorise
 
 
 class Damped(NamedTuple):
@@ -46,28 +47,20 @@ def invert(
     return found
 
 
-class _Shifted(NamedTuple):
-    is_open: Array
-    shift: Array
-    root: Root
-
-
 def _dense(program: Program, saddle: Saddle, stiffness: Array) -> Damped:
-    lanes, eps = program.lanes, program.space.eps
-
-    def step(old: _Shifted, count: Any) -> _Shifted:
-        shift = old.shift * policy.SHIFT_GROWTH + (policy.FIRST_SHIFT if count == 1 else 0.0)
+    lanes, eps, shift = program.lanes, program.space.eps, program.lanes.zero
+    for _ in range(policy.MOST_SHIFTS):
         matrix = saddle.condensed(stiffness, program.each_x(shift + eps**policy.PRIMAL_POWER))
-        root = inverse_root(lanes, matrix.dense(), lanes.zero + policy.PIVOT_BITS * eps)
-        return _Shifted(
-            ~lanes.xp.isfinite(root.condition) & (count < policy.MOST_SHIFTS), shift, root
-        )
-
-    found = lanes.loop(
-        step, _Shifted(~lanes.none, lanes.zero, blank_root(lanes, saddle.domain.size))
-    )
-    solve = partial(times_inverse, lanes, found.root)
-    return Damped(saddle.by_elimination(stiffness, solve), stiffness, found.shift)
+        found = factorise(lanes, matrix, policy.PIVOT_BITS * eps)
+        if bool(lanes.xp.all(found.is_definite)):
+            break
+        # No shift helps a matrix that is not finite.
+        is_short = ~found.is_definite & lanes.xp.isfinite(matrix.domain.total(matrix.diagonal()))
+        if not bool(lanes.xp.any(is_short)):
+            break
+        longer = lanes.clip(policy.SHIFT_GROWTH * shift, policy.FIRST_SHIFT, math.inf)
+        shift = lanes.choose(is_short, longer, shift)
+    return Damped(saddle.by_elimination(stiffness, found.solve), stiffness, shift)
 
 
 def _least_norm(saddle: Saddle, softness: Array, is_on: Array, shift: Array) -> PairMap:

@@ -67,11 +67,11 @@ class Face:
         self.has_settled = is_solved = lanes.none
         for _ in range(policy.MOST_POLISH_STEPS):
             point, size = f.at(v[0, ...]), lanes.norm(v)
-            cut, floor = lanes.choose(is_open, eps**0.5, 1.0), eps**policy.FLAT_POWER * size
+            cut, floor = lanes.choose(is_open, eps ** (0.75 if f.is_quadratic else 0.5), 1.0), eps**policy.FLAT_POWER * size
             found = self.system.solve(floor, point.jacobian, point.residual[None, ...], cut)
             v, length = v - found.w, lanes.norm(found.w)
             # On the way to zero, no step is short beside v.
-            is_short = length <= eps**0.5 * self._xp.maximum(size, lanes.norm(anchor))
+            is_short = length <= eps ** (0.25 if f.is_quadratic else 0.5) * self._xp.maximum(size, lanes.norm(anchor))
             is_solved = lanes.select(is_open, found.condition < self._xp.inf, is_solved)
             self.has_settled = self.has_settled | (
                 is_open & (is_short | (f.is_quadratic & ~is_solved))

@@ -50,7 +50,9 @@ def settle(
             steps=path.state.steps
         )
         best = lanes.select(is_open & (found.code <= best.code), found, best) if best else found
-        is_open = is_open & (found.code > Code.KINK) & path.state.is_near
+        # Further along the path, rows that only seemed undecided have chosen.
+        is_final = found.code <= (Code.KINK if power >= 1 else Code.CONVERGED)
+        is_open = is_open & ~is_final & path.state.is_near
         is_open = is_open & (found.code != float(Code.SINGULAR))
     assert best is not None
     if task.watch and task.question:

@@ -12,7 +12,8 @@ from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Map, Shape, Space, namespace
 from xpdiff._linalg.domain import Domain
 
-_MOST_UNSPLIT_ROWS = 64
+# For one matrix, and for a stack on a CPU, where the calls' overheads are shared.
+_MOST_UNSPLIT_ROWS = 64, 16
 
 
 class Defect(IntEnum):
@@ -156,7 +157,7 @@ def inverse_cholesky(space: Space, matrix: Array) -> Array | None:
 def _invert_lower(space: Space, lower: Array) -> Array:
     """By halves, because `inv` cannot know of the zeros, and takes several times as long."""
     xp, size = space.xp, lower.shape[-1]
-    if size <= _MOST_UNSPLIT_ROWS:
+    if size <= _MOST_UNSPLIT_ROWS[lower.ndim > 2 and not space.is_traced and space.is_on_host]:
         return xp.linalg.inv(lower)
     half = size // 2
     first = _invert_lower(space, lower[..., :half, :half])

@@ -89,6 +89,10 @@ class Operator(ABC):
         """KᵀWK as a matrix, if there is a quicker way to it than by products."""
         return None
 
+    def stored(self) -> Array | None:
+        """K as a matrix over the flat x, or one for each problem, if that is at hand."""
+        return None
+
     def sparse(self) -> Array | None:
         """K as a SciPy matrix on the host, over the flat x and rows, if it has few entries."""
         return None
@@ -181,6 +185,9 @@ class _Product(Operator):
 
     def gram(self, W: Curvature) -> Array | None:
         return self._second.gram(W) if self._first.is_whole else None
+
+    def stored(self) -> Array | None:
+        return self._second.stored() if self._first.is_whole else None
 
     def sparse(self) -> Array | None:
         second = self._second.sparse()

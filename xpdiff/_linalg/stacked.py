@@ -1,5 +1,6 @@
 """Dense matrices for a run in lockstep: one for each problem, or one that they share."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,9 +60,16 @@ class Stacked(Matrix):
             return self.space.xp.reshape(rows, (*vectors.shape[:-1], matrix.shape[1]))
         if self._has_columns:
             return vectors @ matrix
+        if vectors.ndim == matrix.ndim == 3 and vectors.shape[0] > 1:
+            # Each matrix is read once for all seeds.
+            swap = partial(self.space.xp.permute_dims, axes=(1, 0, 2))
+            return swap(swap(vectors) @ matrix)
         return (vectors[..., None, :] @ matrix)[..., 0, :]
 
     def entries(self) -> Array:
+        return self.array
+
+    def stored(self) -> Array:
         return self.array
 
     def sampled_gram(self, weights: Array, stride: int) -> Array:

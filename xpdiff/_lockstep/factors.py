@@ -4,13 +4,18 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from xpdiff._core import policy
-from xpdiff._core.arrays import Array
+from xpdiff._core.arrays import Array, Map
 from xpdiff._linalg import kernels
 from xpdiff._linalg.factors import inverse_cholesky
-from xpdiff._linalg.jacobian import Jacobian
+from xpdiff._linalg.jacobian import Jacobian, Sandwich, Sum, flatten, total
 from xpdiff._lockstep.cg import conjugate_gradients
 from xpdiff._lockstep.lanes import Lanes
+
+# Numba takes half a second to load, which fewer operations would not repay.
+_LEAST_COMPILED_WORK = 2**20
 
 
 class Root(NamedTuple):
@@ -43,6 +48,37 @@ def times_inverse(lanes: Lanes, root: Root, v: Array) -> Array:
     if compiled := kernels.for_stacks(lanes.space, rows.shape[-1]):
         return compiled.times_inverse(root.matrix[0], rows).reshape(v.shape)
     return lanes.xp.reshape(rows[..., None, :] @ root.matrix.mT @ root.matrix, v.shape)
+
+
+class Factored(NamedTuple):
+    is_definite: Array
+    solve: Map
+
+
+def factorise(lanes: Lanes, hessian: Jacobian, shift: float) -> Factored:
+    """For a few solves with `hessian` plus `shift` times its diagonal."""
+    space, size, parts = lanes.space, hessian.domain.size, flatten(hessian)
+    is_large = bool(lanes.batch) and lanes.batch[0] * size**3 >= _LEAST_COMPILED_WORK
+    stored = [(c, p) for c, p in parts if isinstance(p, Sandwich) and p.K.stored() is not None]
+    stored = [(c, p) for c, p in stored if not p.K.channels]
+    if not (stored and lanes.batch and (compiled := kernels.load("cholesky", space, is_large))):
+        root = inverse_root(lanes, hessian.dense(), lanes.zero + shift)
+        return Factored(lanes.xp.isfinite(root.condition), partial(times_inverse, lanes, root))
+
+    def packed(array: Array, *shape: int) -> Array:
+        return np.require(array.reshape(-1, *shape), requirements=["C", "W"])
+
+    rest = [(c, p) for c, p in parts if not any(p is each for _, each in stored)]
+    diagonal = Sum(hessian.domain, [(c, p) for c, p in rest if p.is_diagonal]).diagonal()
+    base = [(c, p.dense()) for c, p in rest if not p.is_diagonal] or [(1, space.zeros((size, size)))]
+    rows = tuple(packed(p.K.stored(), p.K.rows_size, size) for _, p in stored)
+    weights = tuple(packed(c * p.W.weights + lanes.zero[:, None], p.K.rows_size) for c, p in stored)
+    lower = compiled.factor(packed(total(base), size, size), packed(diagonal, size), rows, weights, shift)
+
+    def solve(v: Array) -> Array:
+        return compiled.substitute(lower, packed(v, *lanes.batch, size)).reshape(v.shape)
+
+    return Factored(np.isfinite(lower[:, -1, -1]), solve)
 
 
 def _each_alone(lanes: Lanes, matrices: Array) -> Array:

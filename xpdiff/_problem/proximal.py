@@ -40,6 +40,10 @@ class Proximal(ABC):
             "Exact() need. Leave solver, steps and mode out."
         )
 
+    def sample(self, x: Array) -> Array:
+        """Something that it computes from x, to tell it from another."""
+        return self.at(x, 1.0).x
+
     def entries(self, x: Array) -> Array:
         """g at a feasible x, as one share an entry, so that differences keep their digits."""
         raise NotImplementedError

@@ -74,6 +74,9 @@ class Rows(Proximal):
     def gaps(self, x: Array) -> Array:
         return self.K.apply(x) - self.offset
 
+    def sample(self, x: Array) -> Array:
+        return self.gaps(x)
+
     def normals(self, x: Array) -> Operator:
         """∂z/∂x."""
         return self.K

@@ -3,7 +3,9 @@
 from numbers import Real
 from typing import Any, ClassVar
 
-from xpdiff._core.arrays import Array, Arrays, Shape, add_by_name
+from xpdiff._core.arrays import Array, Arrays, Shape, add_by_name, namespace
+from xpdiff._core.inputs import Input
+from xpdiff._core.kinds import is_operator
 from xpdiff._core.errors import InputError
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.jacobian import Diagonal, Jacobian
@@ -36,6 +38,20 @@ class QuadraticForm(OnAllOfX):
     def _fallback_shape(self, binding: Binding) -> Shape | None:
         return binding.shape_of(self._linear) or (self._matrix and super()._fallback_shape(binding))
 
+    @property
+    def _is_traceable(self) -> bool:
+        return self._matrix is not None and super()._is_traceable
+
+    def _is_linear(self, binding: Binding) -> bool:
+        if isinstance(self._matrix, Param):
+            return not bool(binding.space.xp.any(binding.array(self._matrix) != 0))
+        if not isinstance(self._matrix, Input) or is_operator(self._matrix.array):
+            return self._matrix is None
+        return not bool(namespace(entries := self._matrix.entries).any(entries != 0))
+
+    def _moves(self, binding: Binding) -> bool:
+        return isinstance(self._linear, Param) and self._linear.name in binding.wanted
+
     def _bind(self, binding: Binding) -> Objective:
         given, size = binding.shape_of(self._linear), binding.domain.size
         q = binding.target(self._linear, (size,) if given == (size,) else binding.shape)
@@ -45,7 +61,7 @@ class QuadraticForm(OnAllOfX):
         if Q.rows_size != size:
             raise InputError(f"Q must be square, but it has {Q.rows_size} rows and {size} columns.")
         is_dense = isinstance(self._matrix, Param) or getattr(self._matrix, "is_dense", False)
-        hessian = Symmetric(binding.domain, Q, binding.array(self._matrix) if is_dense else None)  # type: ignore[arg-type]
+        hessian = Symmetric(binding.domain, Q, binding.array(self._matrix) if is_dense else None)
         return _Form(binding, hessian, q, (Q, entries) if entries else None)
 
 
