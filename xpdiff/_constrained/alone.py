@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from xpdiff._accuracy.task import (
     Guess,
     Status,
@@ -12,15 +10,11 @@ from xpdiff._accuracy.task import (
     non_finite_message,
     size,
 )
-from xpdiff._constrained.interior import Path
-from xpdiff._constrained.program import Local, Program
-from xpdiff._constrained.run import Attempt, settle, unconfirmed
-from xpdiff._core import policy
-from xpdiff._core.arrays import Array, Shape, to_host
-from xpdiff._core.errors import InfeasibleError, SolveError, UnboundedError
+from xpdiff._constrained.diagnosis import refuse_infeasible, refuse_unbounded
+from xpdiff._constrained.run import settle, unconfirmed
+from xpdiff._core.errors import SolveError
 from xpdiff._lockstep.rounds import Code
 
-_MOST_NAMED = 8
 _NOT_UNIQUE = (
     "The minimiser is not unique: f is flat, or curves down, along a direction that the active "
     "constraints leave free. So it has no derivative. Add a penalty, such as Ridge, or pass "
@@ -49,7 +43,7 @@ def solve_program(task: Task, frozen: bool) -> Verdict:
     first = attempt = settle(task, blank, valid, is_fixed=frozen)
     is_spent = bool(first.path and task.max_steps and first.path.state.steps >= task.max_steps)
     if int(first.found.code) == Code.LOST and not is_spent:
-        _refuse_infeasible(first.program, task.x0)
+        refuse_infeasible(first.program)
     if int(first.found.code) > Code.KINK and not is_spent:
         second = settle(task, blank, valid, is_fixed=frozen, careful=True)
         attempt = second if second.found.code <= first.found.code else first
@@ -57,7 +51,7 @@ def solve_program(task: Task, frozen: bool) -> Verdict:
     if code == Code.LOST:
         assert first.path is not None
         if not is_spent:
-            _refuse_unbounded(first)
+            refuse_unbounded(first.program, first.path)
         if not (is_spent or first.path.has_been_near):
             raise SolveError(_NOT_FOUND)
         found, code = unconfirmed(task, blank, first), Code.SPENT if is_spent else Code.STALLED
@@ -70,63 +64,3 @@ def solve_program(task: Task, frozen: bool) -> Verdict:
     guess = Guess(end, None, value, int(found.steps), int(found.rounds))
     zero_within = None if size(space, value) else error
     return Verdict(guess, guess, error, _STATUSES[code], True, zero_within)
-
-
-def _refuse_infeasible(program: Program, x0: Array) -> None:
-    """The multipliers of the least violation are Farkas's proof, and show the rows at fault."""
-    elastic, xp, eps = program.elastic(), program.space.xp, program.space.eps
-    path = Path(elastic, 0 * x0, policy.MOST_PATH_STEPS)
-    path.follow(eps, ~program.lanes.none)
-    x, y = path.state.x, path.state.y
-    local, is_named = Local(elastic, elastic.smooth, x, y), xp.abs(y) > eps**policy.FAULT_POWER
-    y = y * program.number(is_named)
-    violation, norm = program.space.dot(y, local.gaps), program.space.norm
-    scale = program.space.dot(xp.abs(y), program.offset) + norm(x) * norm(y)
-    is_balanced = norm(local.saddle.pull(y)) <= eps**policy.FAULT_POWER * max(norm(y), 1.0)
-    if violation > eps**policy.FLAT_POWER * scale and is_balanced:
-        masks = map(to_host, program.units.split(is_named[0, ...]))
-        faults = [
-            _rows(each.label, m) for each, m in zip(program.rows, masks, strict=True) if m.any()
-        ]
-        raise InfeasibleError(
-            f"The problem is infeasible: no x satisfies {' together with '.join(faults)}."
-        )
-
-
-def _rows(label: str, mask: Array) -> str:
-    return label if mask.size == 1 else f"{label} at {_listed(mask)}"
-
-
-def _listed(mask: Array) -> str:
-    places: list[Shape] = [tuple(each) for each in np.argwhere(mask).tolist()]
-    shown = ", ".join(str(list(place)) for place in places[:_MOST_NAMED])
-    return shown + f" and {len(places) - _MOST_NAMED} more" * (len(places) > _MOST_NAMED)
-
-
-def _refuse_unbounded(attempt: Attempt) -> None:
-    """The last step is a ray, if no constraint bars it and the objective still falls far along it."""
-    program, path = attempt.program, attempt.path
-    assert path is not None
-    space, xp, (x, y, ray) = (
-        program.space,
-        program.space.xp,
-        (path.state.x, path.state.y, path.state.move),
-    )
-    if program.smooth.convexity > 0 or program.maps or not (length := space.norm(ray)) > 0:
-        return
-    far = Local(program, program.smooth, x + policy.RAY_STEPS * ray, y)
-    gaps, share = far.saddle.push(ray), space.eps**policy.FAULT_POWER
-    limits = xp.where(gaps > 0, program.high, program.low)
-    is_barred = xp.isinf(limits) & (xp.abs(gaps) > share * length)
-    slope = space.dot(far.gradient, ray) + space.dot(
-        xp.where(xp.isinf(limits), 0 * gaps, limits), gaps
-    )
-    if bool(xp.any(is_barred)) or not slope <= 0 or length < policy.SHORT_STEP * space.norm(x):
-        return
-    grows = to_host(xp.abs(program.units.to_x(ray)) / program.units.unit)[0]
-    labels = " nor ".join(dict.fromkeys(each.label for each in program.rows))
-    raise UnboundedError(
-        f"The problem is unbounded: f keeps falling as x grows at {_listed(grows > share * grows.max())}"
-        f", and {'neither ' if ' nor ' in labels else ''}{labels} "
-        f"{'bars' if ' nor ' in labels else 'does not bar'} that direction. Add a bound or a penalty."
-    )

@@ -38,7 +38,6 @@ class _State(NamedTuple):
     room: Array
     slack: Array
     trend: Array
-    move: Array
     misfit: Array
     steps: Array
     least: Array
@@ -92,7 +91,7 @@ class Path:
             lanes.norm(gaps * program.number(is_wrong)) / math.sqrt(y.shape[-1]) + program.length
         )
         reach = reach + lanes.choose(reach > 0, policy.SLOPE_SHARE * force, force)
-        self._reach = reach = lanes.choose(reach > 0, reach, 1.0)
+        self.reach = reach = lanes.choose(reach > 0, reach, 1.0)
         product, least = lanes.spread(reach * (force + reach), y), lanes.spread(reach, y)
         product = xp.maximum(product + y, program.barrier)
         given, is_norm = -self._sign * gaps, xp.isfinite(program.high - program.low)
@@ -104,7 +103,7 @@ class Path:
         y = xp.where(is_norm, (program.high + program.low) / 2, (self._sign * room)[:1, ...])
         zero, none = lanes.zero, lanes.none
         return _State(
-            none, none, x, y, room, slack, slack / room, 0 * x, zero, steps, zero + xp.inf, zero
+            none, none, x, y, room, slack, slack / room, zero, steps, zero + xp.inf, zero
         )
 
     def follow(self, tolerance: float, is_open: Array) -> Guess:
@@ -145,7 +144,7 @@ class Path:
         return self.state.is_near & (gap > tolerance**0.75 * self._size(self.state.x))
 
     def _size(self, x: Array) -> Array:
-        return self._lanes.norm(x) + policy.SHORT_STEP * self._reach
+        return self._lanes.norm(x) + policy.SHORT_STEP * self.reach
 
     def _step(self, old: _State, tolerance: float) -> _State:
         program, lanes, xp, sign, has = self._program, self._lanes, self._xp, self._sign, self._has
@@ -204,7 +203,10 @@ class Path:
         is_near = is_near & (lanes.norm(dx) <= tolerance**0.25 * size)
         merit, steps = gap + primal**2 + dual**2, old.steps + 1
         has_gained = merit < policy.PATH_GAIN * old.least
-        idle = lanes.choose(has_gained, 0.0, old.idle + 1)
+        # A solution may lie far off.
+        has_grown = force > policy.PATH_GROWTH * lanes.norm(old.x, old.y, local.gradient)
+        has_grown = has_grown & (program.space.eps**0.6 * force < self.reach)
+        idle = lanes.choose(has_gained | has_grown, 0.0, old.idle + 1)
         patience = policy.IDLE_PATH_STEPS * (1 if self._smooth.is_quadratic else 4)
         new = _State(
             ~is_near & (idle < patience) & (steps < self._most),
@@ -214,7 +216,6 @@ class Path:
             room,
             slack,
             (slack / room) * (slack / room / (ratio + (1 - has))),
-            dx,
             misfit,
             steps,
             lanes.choose(has_gained, merit, old.least),

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from xpdiff._constrained.program import Program
 from xpdiff._core import policy
-from xpdiff._core.arrays import Array
+from xpdiff._core.arrays import Array, to_host
 from xpdiff._linalg.factors import positive
 from xpdiff._linalg.jacobian import Sum
 from xpdiff._linalg.saddle import PairMap, Saddle
@@ -70,12 +72,14 @@ def _least_norm(saddle: Saddle, softness: Array, is_on: Array, shift: Array) -> 
     rows, corner = saddle.push(eye) * scale, space.eye(scale.shape[-1]) * softness * scale**2
     top = xp.concat([saddle.curve(eye) + shift * eye, rows], axis=1)
     whole = xp.concat([top, xp.concat([rows.mT, -corner], axis=1)], axis=0)
-    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(whole), whole, xp.zeros_like(whole)))
-    is_kept = xp.abs(values) > policy.FLAT_BITS * space.eps * xp.max(xp.abs(values))
-    inverse = xp.where(is_kept, 1 / values, xp.zeros_like(values))
+    # An eigenvalue is the square of an angle between rows, so it needs all the digits there are.
+    values, vectors = np.linalg.eigh(np.nan_to_num(to_host(whole).astype(float), posinf=0, neginf=0))
+    least = max(policy.FLAT_BITS * np.finfo(float).eps, (policy.VALUE_BITS * space.eps) ** 2)
+    inverse = np.where(abs(values) > least * abs(values).max(), 1 / values, 0)
 
     def apply(first: Array, second: Array) -> tuple[Array, Array]:
-        both = (xp.concat([first, scale * second], axis=-1) @ vectors * inverse) @ vectors.mT
+        rhs = to_host(xp.concat([first, scale * second], axis=-1))
+        both = space.asarray((rhs @ vectors * inverse) @ vectors.T)
         return both[..., :size], scale * both[..., size:]
 
     return apply

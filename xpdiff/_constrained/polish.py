@@ -92,6 +92,9 @@ class Face:
             self._xp.abs(self.point.local.gaps) <= allowed + self._least
         )
         is_outside = f.is_soft & ~(self._room(self.point.y) > 0)
+        # Nor must an x that has run off along a flat direction excuse a slope.
+        reach = lanes.norm(program.flat(guess.x), f.split(f.start(guess)).y) + program.length
+        self.has_settled = self.has_settled & (eps**0.25 * lanes.norm(x) <= reach)
         self.is_solved = self.has_settled & is_solved & ~lanes.any(self._is_open_gap | is_outside)
 
     def _room(self, y: Array) -> Array:
@@ -158,6 +161,12 @@ class Face:
         goal = Goal(question, asked.rtol, asked.fixed is not None, False, False)
         judged = judge(lanes, Points(f), self.inverse, goal, start, is_found, zero + f.space.eps)
         code, value = judged.code, judged.value
+        end = f.at(judged.x[0, ...])
+        if not (asked.careful or self._program.maps or asked.fixed is not None):
+            left = lanes.norm(end.residual[None, ...]) / (policy.HIDDEN_BITS * f.space.eps)
+            is_blurred = self.system.has_crawled | (left > lanes.norm(v, end.local.gradient))
+            is_blurred = is_blurred & self.system.is_singular & (code == 0)
+            code = lanes.choose(is_blurred, float(Code.STALLED), code)
         # The rounds accept a value within its own error only if it is a zero.
         is_kept = (code != 0) | (judged.error < asked.rtol * lanes.norm(*value.values()))
         value = lanes.select(is_kept, value, {name: 0 * part for name, part in value.items()})
@@ -171,7 +180,6 @@ class Face:
         code = lanes.choose(
             is_found & (is_flat | ~self.system.is_definite), float(Code.SINGULAR), code
         )
-        end = f.at(judged.x[0, ...])
         x = self._snapped(end, f.primal(judged.x) if asked.question else value["x"])
         x, residual = x if asked.fixed is None else asked.fixed[None, ...], self._residual(end)
         if asked.question:

@@ -4,7 +4,6 @@ Here x and the multipliers y are flat, have an axis of seeds, and are in units t
 and rows about 1. So no result depends on how the user has scaled a row.
 """
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,7 +37,8 @@ class Program:
         length: That of x, going by the rows' offsets.
     """
 
-    def __init__(self, equation: Equation, x: Array) -> None:
+    def __init__(self, equation: Equation, x: Array, is_on: Array = None) -> None:
+        """If x is near x*, `is_on` may say which rows hold there."""
         assert equation.prox is not None
         self.domain, self.space, self.lanes = equation.domain, equation.space, Lanes(equation.space)
         self.smooth = Sum(self.domain, equation.parts if isinstance(equation, Sum) else [])
@@ -48,7 +48,7 @@ class Program:
         idle = Rows("", Weighted(space, self.domain.shape, self.domain.zeros()), (0.0, 0.0))
         self.rows = [piece for piece in pieces if isinstance(piece, Rows)] or [idle]
         self.factors = SparseSaddles()
-        self._measure(self.smooth.at(x))
+        self._measure(self.smooth.at(x), is_on)
         is_one_sided = xp.isinf(self.low) != xp.isinf(self.high)
         self.barrier = equation.prox.smoothing * self.number(is_one_sided)
         self.is_live = self.low < self.high
@@ -56,7 +56,7 @@ class Program:
     def number(self, mask: Array) -> Array:
         return self.space.xp.astype(mask, self.space.dtype)
 
-    def _measure(self, point: Linearisation) -> None:
+    def _measure(self, point: Linearisation, is_on: Array) -> None:
         domain, xp, lanes, blocks = self.domain, self.space.xp, self.lanes, self.rows
         plain = Saddle(domain, point.jacobian, [each.K for each in blocks], 1.0, 1.0)
         limits = zip(*(each.limits() for each in blocks), strict=True)
@@ -80,7 +80,9 @@ class Program:
         columns = sum(K.diagonal(Curvature(w)) for K, w in zip(plain.blocks, weights, strict=True))
         finite = xp.where(xp.isinf(high), xp.zeros_like(high), high) / first.row_unit
         slope = lanes.norm(first.from_gradient(point.residual)[None, ...], finite[None, ...])
-        length = _median(lanes, xp.abs(offset) * first.row_unit)
+        if is_on is None:
+            is_on = xp.isinf(xp.where(offset > 0, low, high))
+        length = self.typical(xp.abs(offset) * first.row_unit, is_on)
         is_curved = lanes.least(curvature[None, ...]) > 0
         share = lanes.choose(slope > 0, slope / math.sqrt(domain.size), length) / length
         share = lanes.choose(length > 0, share, self.number(~is_curved))
@@ -88,7 +90,12 @@ class Program:
         self.units = units = with_units(curvature + share * columns)[0]
         self.low, self.high = (each[None, ...] / units.row_unit for each in (low, high))
         self.offset = xp.abs(offset * units.row_unit)[None, ...]
-        self.length = _median(lanes, self.offset[0, ...])
+        self.length = self.typical(self.offset[0, ...], is_on)
+
+    def typical(self, offsets: Array, is_on: Array) -> Array:
+        """Of the rows that keep x from zero, if any do. Huge offsets may stand for no bound."""
+        telling = _median(self.lanes, offsets * self.number(is_on))
+        return self.lanes.choose(telling > 0, telling, _median(self.lanes, offsets))
 
     def each_x(self, each: Array) -> Array:
         """Lay out one number a problem against x in its own shape."""
@@ -106,14 +113,6 @@ class Program:
 
     def with_parts(self, parts: Sequence[Equation]) -> Sum:
         return Sum(self.domain, [(1.0, part) for part in (self.smooth, *parts)])
-
-    def elastic(self) -> "Program":
-        """The least sum of violations: a problem that always has a solution."""
-        twin, xp = copy.copy(self), self.space.xp
-        twin.smooth, twin.maps, twin.barrier = Sum(self.domain, []), [], 0 * self.barrier
-        twin.low, twin.high = -self.number(xp.isinf(self.low)), self.number(xp.isinf(self.high))
-        twin.is_live = twin.low < twin.high
-        return twin
 
 
 class Local:
@@ -156,7 +155,7 @@ def _power_of_two(xp: Array, squares: Array) -> Array:
 
 
 def _median(lanes: Lanes, sizes: Array) -> Array:
-    """Of those that are not zero. A few huge offsets may stand for no bound at all."""
+    """Of those that are not zero."""
     xp = lanes.xp
     count = xp.sum(xp.astype(sizes > 0, xp.int32), axis=-1, keepdims=True)
     place = sizes.shape[-1] - 1 - count // 2

@@ -45,15 +45,22 @@ def settle(
             break
         path = path or Path(program, task.x0, most, careful, watch)
         guess = path.follow(eps**power, is_open)
-        near = program if program.smooth.is_quadratic else Program(task.equation, guess.x[0, ...])
-        found = polish(near, guess, asked, is_open, policy.MOST_FACES)._replace(
-            steps=path.state.steps
-        )
+        is_on = (program.is_live & (guess.side == 0) & (program.barrier == 0))[0, ...]
+        length = program.typical(program.offset[0, ...], is_on)
+        is_misjudged = policy.MISJUDGED_LENGTH * length < program.length
+        if not lanes.batch and bool(is_misjudged):
+            program = Program(task.equation, guess.x[0, ...], is_on)
+            path = Path(program, guess.x[0, ...], most, careful, watch)
+            guess, is_misjudged = path.follow(eps**power, is_open), lanes.none
+        is_same = program.smooth.is_quadratic
+        near = program if is_same else Program(task.equation, guess.x[0, ...], is_on)
+        found = polish(near, guess, asked, is_open & ~is_misjudged, policy.MOST_FACES)
+        found = found._replace(steps=path.state.steps)
         best = lanes.select(is_open & (found.code <= best.code), found, best) if best else found
         # Further along the path, rows that only seemed undecided have chosen.
         is_final = found.code <= (Code.KINK if power >= 1 else Code.CONVERGED)
         is_open = is_open & ~is_final & path.state.is_near
-        is_open = is_open & (found.code != float(Code.SINGULAR))
+        is_open = is_open & ((found.code == float(Code.KINK)) | (found.code == float(Code.LOST)))
     assert best is not None
     if task.watch and task.question:
         task.watch.derivative(int(xp.max(best.rounds)), best.value.copy)

@@ -19,6 +19,7 @@ class _State(NamedTuple):
     w: Array
     left: Array
     size: Array
+    rate: Array
 
 
 class System:
@@ -26,6 +27,7 @@ class System:
 
     Attributes:
         null: A random direction that the Jacobian maps to zero, where it `is_singular`.
+        has_crawled: Whether it has shown weak directions, whose errors can pass for null ones.
         is_definite: Whether H has no negative curvature along the face.
     """
 
@@ -37,6 +39,7 @@ class System:
         self._damped = invert(f.program, point.saddle, point.softness, f.is_on, careful)
         self.is_definite = self._damped.shift <= policy.FIRST_SHIFT
         self.is_singular, self.null, tight = lanes.none, f.domain.noise(), lanes.zero + eps**0.75
+        self.has_crawled = lanes.none
         # What a solve cannot bring back of a random vector is its error, unless it does so twice.
         for _ in range(2):
             size, image = lanes.norm(self.null), self._jacobian.apply(self.null)
@@ -78,11 +81,13 @@ class System:
             # A w that is large for its right-hand side leaves that much more round-off.
             excused = xp.minimum(bits * lanes.norm(w), policy.LOOSEST_FORCING * first)
             size = lanes.choose((size <= excused) & (count > 0), 0.0, size)
-            return _State((size > goal) & (count + 1 < policy.MOST_REFINEMENTS), w, left, size)
+            is_open = (size > goal) & (count + 1 < policy.MOST_REFINEMENTS)
+            return _State(is_open, w, left, size, size / old.size)
 
-        start = _State((first > 0) & (reduction < 1), 0 * rhs, rhs, first)
+        start = _State((first > 0) & (reduction < 1), 0 * rhs, rhs, first, lanes.zero)
         end = lanes.loop(lambda old, count: moved(old, self.near(old.left), count), start)
         if bool(xp.any(is_slow := end.size > goal)):
+            self.has_crawled = self.has_crawled | (is_slow & (end.rate > policy.GAIN))
             unit = lanes.times(lanes.choose(is_slow, 1 / end.size, 0.0), end.left)
             cut = lanes.clip(goal / end.size / 2, lanes.space.eps**0.75, 1.0)
             step = Gmres(lanes, jacobian.apply, self.near, unit).solve(cut)

@@ -190,6 +190,10 @@ FIRST_SHIFT = 1e-6
 PATH_POWERS = (0.6, 0.8, 1.0, 1.3, 1.7)
 # It ends after so many steps, or so many that have not cut its residuals to this share.
 MOST_PATH_STEPS, IDLE_PATH_STEPS, PATH_GAIN = 200, 8, 0.9
+# A step on which x and y grow by this factor is not idle.
+PATH_GROWTH = 1.3
+# Units are chosen again if x's length was misjudged by this factor.
+MISJUDGED_LENGTH = 1e3
 # A corrected step that is shorter than this is tried again, uncorrected.
 BLOCKED_STEP = 0.3
 # A step stops short of a limit by the share that the products should keep, within these.
@@ -210,8 +214,12 @@ BLUR_SAMPLES, LEAST_BLUR_POWER = 3, 1.25
 FLIP_SHARE = 0.03
 # A proximal map is at a kink if its derivative jumps within epsilon to this power of z.
 MAP_KINK_POWER = 0.75
-# A row or an entry is at fault if it has epsilon to this power of a proof. A ray lasts so many steps.
-FAULT_POWER, RAY_STEPS = 0.3, 100
+# A row or an entry is at fault if it has epsilon to this power of a proof.
+FAULT_POWER = 0.3
+# A ray may miss by epsilon to this power, and is tested that many times further out than x lies.
+RAY_POWER = 0.25
+# A singular face that leaves more than these bits of a residual may hide a weak direction.
+HIDDEN_BITS = 16
 
 # Roots and fixed points
 

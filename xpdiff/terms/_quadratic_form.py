@@ -4,9 +4,9 @@ from numbers import Real
 from typing import Any, ClassVar
 
 from xpdiff._core.arrays import Array, Arrays, Shape, add_by_name, namespace
+from xpdiff._core.errors import InputError
 from xpdiff._core.inputs import Input
 from xpdiff._core.kinds import is_operator
-from xpdiff._core.errors import InputError
 from xpdiff._core.lazy import lazy
 from xpdiff._linalg.jacobian import Diagonal, Jacobian
 from xpdiff._linalg.operator import Operator, reshape
