@@ -41,7 +41,9 @@ def clarabel_solve(Q: Any, q: Any, A: Any, b: Any, G: Any, h: Any, tolerance: fl
     rows = sp.vstack([sp.csc_array(A), sp.csc_array(G)], "csc")
     upper = sp.triu(sp.csc_array(Q + Q.T) / 2, format="csc")
     found = clarabel.DefaultSolver(upper, q, rows, np.r_[b, h], cones, settings).solve()
-    x, z = (np.array(a) + (0 if str(found.status) == "Solved" else np.nan) for a in (found.x, found.z))
+    x, z = (
+        np.array(a) + (0 if str(found.status) == "Solved" else np.nan) for a in (found.x, found.z)
+    )
     return x, z[: len(b)], z[len(b) :]
 
 
@@ -81,7 +83,9 @@ class RandomProgram:
             picked = np.r_[np.arange(rows), rng.integers(rows, size=extra * (1 + rows // 3))]
             return 10 ** rng.uniform(-3, 3, (len(picked), 1)) * np.eye(rows)[picked]
 
-        return RandomProgram(data, is_active, gaps.min(), {"A": copies(equalities), "G": copies(count)})
+        return RandomProgram(
+            data, is_active, gaps.min(), {"A": copies(equalities), "G": copies(count)}
+        )
 
     def shown(self, data: Data) -> Data:
         """Data, or a tangent, in the user's rows."""
@@ -148,14 +152,20 @@ def trial(seed: int, index: int) -> dict[str, float]:
     if forward := ask("forward", xd.jvp, {name: du[name] for name in names}):
         found["forward"] = _gap(forward.value, dx, scale)
         step = STEP / max(1.0, np.linalg.norm(dx) / 10)
-        ends = [clarabel_solve(**{n: data[n] + t * move[n] for n in data})[0] for t in (step, -step)]
+        ends = [
+            clarabel_solve(**{n: data[n] + t * move[n] for n in data})[0] for t in (step, -step)
+        ]
         if program.margin >= 0.1:
             found["differences"] = _gap(forward.value, (ends[0] - ends[1]) / (2 * step), 1.0)
     if reverse := ask("reverse", xd.vjp, r, wrt=names):
         paired = sum(np.vdot(reverse.value[name], du[name]) for name in names)
         found["reverse"] = _gap(paired, r @ dx, np.linalg.norm(r) * (scale or np.linalg.norm(dx)))
     is_repeated = len(u["h"]) > len(data["h"])
-    return found | flags | {"margin": program.margin, "repeats move": is_repeated and not set(names) <= {"Q", "q"}}
+    return (
+        found
+        | flags
+        | {"margin": program.margin, "repeats move": is_repeated and not set(names) <= {"Q", "q"}}
+    )
 
 
 def study(seed: int, count: int) -> dict[str, Any]:
@@ -166,7 +176,9 @@ def study(seed: int, count: int) -> dict[str, Any]:
 def summarise(trials: dict[str, Any]) -> dict[str, float]:
     calls = {"x": "solve", "duals": "solve", "forward": "forward", "reverse": "reverse"}
     quiet = {name: trials[name][~trials[f"{call} flagged"]] for name, call in calls.items()}
-    found = {"silent misses (over 2 × rtol)": sum(np.sum(each > 2 * RTOL) for each in quiet.values())}
+    found = {
+        "silent misses (over 2 × rtol)": sum(np.sum(each > 2 * RTOL) for each in quiet.values())
+    }
     found |= {f"worst error with no warning: {name}": each.max() for name, each in quiet.items()}
     found["worst gap to Clarabel, margins ≥ 0.1"] = np.nanmax(trials["clarabel"])
     found["worst gap to its differences, the same"] = np.nanmax(trials["differences"])

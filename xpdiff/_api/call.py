@@ -270,8 +270,8 @@ def accepted(
         linear = Direct() if is_small and linear.preconditioner is None else iterative
     legs = Leg(solver, steps, status), Leg(linear, rounds, status)
     loss, statuses = losses[0] if losses else None, [(status, status)] * code.size
-    results = error, residual, loss, statuses, {}, found.duals
-    return Answer(found.x, found.value, *legs, *results), is_accepted
+    answer = Answer(found.x, found.value, *legs, error, residual, loss, statuses, {}, found.duals)
+    return answer, is_accepted
 
 
 def _loss(question: Question | None, x: Array) -> Array | None:

@@ -184,7 +184,7 @@ def _smoothed(problem: Term, smoothing: Any) -> Term:
         return problem
     if not any(isinstance(leaf, Inequality | Box | Simplex | Ball) for leaf in problem._leaves()):
         raise InputError(
-            "smoothing= acts on Inequality, Box, Simplex and Ball, and the problem has none of them."
+            "smoothing= acts on Inequality, Box, Simplex and Ball, and the problem has none."
         )
     return problem + Barrier(weight)
 

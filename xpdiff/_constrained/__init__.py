@@ -1,1 +1,1 @@
-"""Constraints and sums of non-smooth terms: an interior path finds the face, and rounds judge it."""
+"""Constraints and sums of non-smooth terms: an interior path finds the face, and rounds judge."""

@@ -43,9 +43,8 @@ class Conditions(Equation):
         sides = program.units.split(side[0, ...])
         held = (each.held(part) for each, part in zip(program.rows, sides, strict=True))
         self.slopes = [slope for each in held for slope in each]
-        self.varies = any(
-            each.varies for each in (program.smooth, *self.slopes, *program.rows, *program.maps)
-        )
+        smooth, others = [program.smooth, *self.slopes], [*program.rows, *program.maps]
+        self.varies = any(each.varies for each in smooth) or any(each.varies for each in others)
         is_affine = all(each.is_affine for each in program.rows) and not bool(xp.any(self.is_soft))
         self.is_quadratic = program.smooth.is_quadratic and is_affine and not program.maps
 
@@ -153,7 +152,7 @@ class Point(Linearisation):
     def mixed(self, du: Arrays) -> Array:
         program, point = self.equation.program, self.local.point
         zeros = program.space.zeros((next(iter(du.values())).shape[0], *point.x.shape))
-        total, gaps = zeros + point.mixed(du) if point.equation.varies else zeros, []
+        total, gaps = zeros + point.mixed(du) if point.equation.varies else zeros, list[Array]()
         for each, y in zip(program.rows, self.local.multipliers, strict=True):
             force, gap = each.mixed(point.x, y, du) if each.varies else (0.0, 0.0)
             total, gaps = total + force, [*gaps, gap]
@@ -175,7 +174,7 @@ class Point(Linearisation):
         x_bar, u_bar = self.local.point.bend(wx, moved, du)
         for end in self.envelopes:
             end.bend(wx, moved, du)
-        gaps = []
+        gaps: list[Array] = []
         for each, wy, dy in zip(f.program.rows, wys, dys, strict=True):
             force, gap, more = each.bend((wx, wy), moved, dy, du)
             x_bar, u_bar, gaps = x_bar + force, add_by_name(u_bar, more), [*gaps, gap]

@@ -109,4 +109,4 @@ class _Point(Linearisation):
 def _places(mask: Array) -> str:
     places = np.argwhere(mask).tolist()
     shown, more = ", ".join(map(str, places[:_MOST_NAMED])), len(places) - _MOST_NAMED
-    return f" at {shown}{f' and {more} more' * (more > 0)}" * (mask.size > 1)
+    return f" at {shown}{f' and {more} more' * (more > 0)}" if mask.size > 1 else ""

@@ -7,7 +7,7 @@ sides have them in the place of seeds.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from xpdiff._constrained.inverse import Damped, invert
 from xpdiff._constrained.program import Local, Program
@@ -29,7 +29,7 @@ class Guess(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`trend` is where slack / room is heading, and `misfit` what a linear model missed of a step."""
+    """`trend` is where slack / room is heading, and `misfit` what Newton's model missed."""
 
     is_open: Array
     is_near: Array
@@ -96,15 +96,15 @@ class Path:
         product = xp.maximum(product + y, program.barrier)
         given, is_norm = -self._sign * gaps, xp.isfinite(program.high - program.low)
         slack = xp.maximum(given, least)
-        room = xp.where(is_norm, (program.high - program.low) / 2, product / slack) * has + (1 - has)
+        room = xp.where(is_norm, (program.high - program.low) / 2, product / slack) * has + (
+            1 - has
+        )
         if not self._smooth.is_quadratic:
             slack = xp.where(given > program.space.eps**0.5 * least, given, slack)
         slack = xp.where(is_norm, xp.maximum(given, 0 * given) + product / room, slack) * has
         y = xp.where(is_norm, (program.high + program.low) / 2, (self._sign * room)[:1, ...])
         zero, none = lanes.zero, lanes.none
-        return _State(
-            none, none, x, y, room, slack, slack / room, zero, steps, zero + xp.inf, zero
-        )
+        return _State(none, none, x, y, room, slack, slack / room, zero, steps, zero + xp.inf, zero)
 
     def follow(self, tolerance: float, is_open: Array) -> Guess:
         """Go on until the products are this share of ‖x‖ ‖y‖, or no longer fall."""
@@ -222,7 +222,7 @@ class Path:
             idle,
         )
         lost = old._replace(is_open=lanes.none, idle=lanes.zero + patience)
-        new = lanes.select(xp.isfinite(merit + force), new, lost)
+        new = cast(_State, lanes.select(xp.isfinite(merit + force), new, lost))
         if self._watch:
             self._watch(new.steps, program.units.to_x(new.x))
         return new
@@ -236,7 +236,7 @@ class Path:
     def _search(
         self, old: _State, local: Local, damped: Damped, dx: Array, longest: Array
     ) -> tuple[Array, Array]:
-        """The step's length, by the slope of f plus the quadratic model of all else; and the misfit."""
+        """The step's length, by the slope of f plus a quadratic model of all else; and a misfit."""
         program, lanes, xp = self._program, self._lanes, self._xp
         if self._smooth.is_quadratic:
             return longest, lanes.zero

@@ -73,7 +73,9 @@ def _least_norm(saddle: Saddle, softness: Array, is_on: Array, shift: Array) -> 
     top = xp.concat([saddle.curve(eye) + shift * eye, rows], axis=1)
     whole = xp.concat([top, xp.concat([rows.mT, -corner], axis=1)], axis=0)
     # An eigenvalue is the square of an angle between rows, so it needs all the digits there are.
-    values, vectors = np.linalg.eigh(np.nan_to_num(to_host(whole).astype(float), posinf=0, neginf=0))
+    values, vectors = np.linalg.eigh(
+        np.nan_to_num(to_host(whole).astype(float), posinf=0, neginf=0)
+    )
     least = max(policy.FLAT_BITS * np.finfo(float).eps, (policy.VALUE_BITS * space.eps) ** 2)
     inverse = np.where(abs(values) > least * abs(values).max(), 1 / values, 0)
 
@@ -102,7 +104,7 @@ def _by_cg(program: Program, product: Any, precondition: Any, cut: float, rhs: A
 def _sparse(
     program: Program, saddle: Saddle, parts: Parts, stiffen: Callable[[float], Array], careful: bool
 ) -> Damped:
-    """The factors are in double precision. With no pivoting, the two dampings must not both be small."""
+    """The factors are doubles. With no pivoting, the two dampings must not both be small."""
     space, xp = program.space, program.space.xp
     forms = Sum(saddle.domain, parts.forms).diagonal()
     least = float(xp.min((penalty(saddle.hessian) + forms) * saddle.unit**2))

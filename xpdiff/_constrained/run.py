@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 from xpdiff._accuracy.task import Task
+from xpdiff._constrained.face import Face
 from xpdiff._constrained.interior import Guess, Path
-from xpdiff._constrained.polish import Asked, Face, polish
+from xpdiff._constrained.polish import Asked, answer, polish
 from xpdiff._constrained.program import Local, Program
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, Arrays
@@ -74,7 +75,7 @@ def unconfirmed(task: Task, blank: Arrays, attempt: Attempt) -> Settled:
     assert path is not None
     guess, yes = path.guess(), ~program.lanes.none
     asked = Asked(task.question, blank, task.rtol, False, guess.x[0, ...])
-    found = Face(program, guess, False, program.lanes.none).answer(asked, yes)
+    found = answer(Face(program, guess, False, program.lanes.none), asked, yes)
     return _without_seeds(found._replace(steps=path.state.steps))
 
 

@@ -60,13 +60,13 @@ class System:
         return f.join(x, f.on * y - (1 - f.on) * bottom, pulls)
 
     def near(self, r: Array) -> Array:
-        """Roughly the solution of least norm. A second pass removes what the damping let through."""
+        """Roughly the solution of least norm. A second pass removes what damping let through."""
         w, lanes = self._rough(r), self._lanes
         again = lanes.if_any(self.is_singular, lambda: self._rough(self._jacobian.apply(w)), w)
         return w if again is w else lanes.select(self.is_singular, again, w)
 
     def solve(self, floor: Array, jacobian: Jacobian, rhs: Array, reduction: Array) -> Solved:
-        """Where it is singular, a residual of up to `floor` may be round-off that no w can cancel."""
+        """Where it is singular, a residual of up to `floor` may be round-off beyond any w."""
         return self._solve(
             self._lanes.choose(self.is_singular, floor, 0.0), jacobian, rhs, reduction
         )

@@ -81,7 +81,7 @@ class SparseSaddles:
     def invert(
         self, saddle: Saddle, parts: Parts, stiffness: Array, damping: float, pivots: bool
     ) -> PairMap | None:
-        """None, if H + damping + Kᵀ stiffness K is not definite. With `pivots`, that goes unseen."""
+        """None, if H + damping + Kᵀ stiffness K is not definite. `pivots` hide that."""
         self._assemble(saddle, parts)
         space, size, count = saddle.domain.space, saddle.domain.size, stiffness.shape[-1]
         rest = Sum(saddle.domain, parts.diagonal + parts.opaque).diagonal()

@@ -70,10 +70,14 @@ def factorise(lanes: Lanes, hessian: Jacobian, shift: float) -> Factored:
 
     rest = [(c, p) for c, p in parts if not any(p is each for _, each in stored)]
     diagonal = Sum(hessian.domain, [(c, p) for c, p in rest if p.is_diagonal]).diagonal()
-    base = [(c, p.dense()) for c, p in rest if not p.is_diagonal] or [(1, space.zeros((size, size)))]
+    base = [(c, p.dense()) for c, p in rest if not p.is_diagonal] or [
+        (1, space.zeros((size, size)))
+    ]
     rows = tuple(packed(p.K.stored(), p.K.rows_size, size) for _, p in stored)
     weights = tuple(packed(c * p.W.weights + lanes.zero[:, None], p.K.rows_size) for c, p in stored)
-    lower = compiled.factor(packed(total(base), size, size), packed(diagonal, size), rows, weights, shift)
+    lower = compiled.factor(
+        packed(total(base), size, size), packed(diagonal, size), rows, weights, shift
+    )
 
     def solve(v: Array) -> Array:
         return compiled.substitute(lower, packed(v, *lanes.batch, size)).reshape(v.shape)

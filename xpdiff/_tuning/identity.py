@@ -17,7 +17,7 @@ class TuningIdentity:
         options = landscape.folds[0].options
         # Run to `rtol`, every solver gives the same loss.
         steps = options.run.get("steps")
-        self._path = [] if steps is None else [steps, options.run.get("solver")]
+        self._path: list[Any] = [] if steps is None else [steps, options.run.get("solver")]
         self._start_matters = bool(self._path) or any(leaf._reads_all_of_u for leaf in leaves)
         self._path += filter(None, [options.run.get("smoothing")])
 

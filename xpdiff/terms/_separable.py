@@ -50,10 +50,10 @@ class L1(Term):
         return self._matrix is None and super()._is_traceable
 
     def _shape(self, binding: Binding) -> Shape | None:
-        return self._matrix and needed_shape(self._matrix)
+        return None if self._matrix is None else needed_shape(self._matrix)
 
     def _fallback_shape(self, binding: Binding) -> Shape | None:
-        return self._matrix and (columns_of(binding, self._matrix),)
+        return None if self._matrix is None else (columns_of(binding, self._matrix),)
 
     def _bind(self, binding: Binding) -> Objective:
         if self._matrix is None:

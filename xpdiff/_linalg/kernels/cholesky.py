@@ -20,7 +20,10 @@ def factor(
         depth += each.shape[1]
     # A row here holds a column of the weighted rows, and then a row of L. So one product of two
     # such rows both forms an entry and eliminates it.
-    lower, work = np.empty((count, size, size), dtype), np.zeros((size + 3, depth + size + 16), dtype)
+    lower, work = (
+        np.empty((count, size, size), dtype),
+        np.zeros((size + 3, depth + size + 16), dtype),
+    )
     signed = np.zeros(depth + size + 16, dtype)
     for b in range(count):
         first = 0
