@@ -199,8 +199,8 @@ def test_a_wrt_that_is_no_name_is_refused(call):
     [
         lambda: xd.solve(terms.LeastSquares(aslinearoperator(np.array([[1 + 1j]])), [1])),
         lambda: xd.solve(terms.Quadratic(aslinearoperator(np.array([[1j]])))),
-        lambda: terms.LeastSquares([[1 + 1j]], [1]),
-        lambda: terms.LeastSquares(sp.csr_array([[1 + 1j]]), [1]),
+        lambda: terms.Huber([[1 + 1j]], [1]),
+        lambda: terms.Huber(sp.csr_array([[1 + 1j]]), [1]),
         lambda: xd.solve(r_callables(grad=lambda x, u: (1 + 1j) * (x - 1)), 1.0, x0=0.0),
         lambda: xd.solve(terms.from_function(lambda x, u: (x - 1j) ** 2), 1.0, x0=0.0),
         lambda: xd.solve(R, 1.0, solver=solvers.HeavyBall(preconditioner=lambda v: (1 + 1j) * v)),

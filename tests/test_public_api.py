@@ -13,6 +13,7 @@ LISTING = Path(__file__).with_name("public_api.txt")
 MODULES = [
     "",
     ".terms",
+    ".operators",
     ".solvers",
     ".tapes",
     ".datasets",

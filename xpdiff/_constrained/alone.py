@@ -56,6 +56,8 @@ def solve_program(task: Task, frozen: bool) -> Verdict:
             raise SolveError(_NOT_FOUND)
         found, code = unconfirmed(task, blank, first), Code.SPENT if is_spent else Code.STALLED
         found = found._replace(error=found.error + math.inf)
+    if code == Code.SINGULAR and first.path and equation.is_quadratic:
+        refuse_unbounded(first.program, first.path)
     if code == Code.SINGULAR and question:
         raise SolveError(_NOT_UNIQUE)
     end = equation.at(found.x)

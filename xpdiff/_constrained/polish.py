@@ -91,7 +91,7 @@ def _verdict(face: Face, asked: Asked, end: Point, code: Array) -> Array:
             is_blurred & system.is_singular & (code == 0), float(Code.STALLED), code
         )
     if asked.question:
-        is_kinked = kinks.is_torn(face, asked.question) & (code <= Code.STALLED)
+        is_kinked = kinks.is_torn(face, asked.question) & (code <= float(Code.STALLED))
         if bool(lanes.xp.any(code == 0)):
             is_undecided = kinks.has_kinked_map(face) | kinks.has_undecided_row(face)
             is_kinked = is_kinked | (is_undecided & (code == 0))

@@ -59,7 +59,7 @@ def settle(
         found = found._replace(steps=path.state.steps)
         best = lanes.select(is_open & (found.code <= best.code), found, best) if best else found
         # Further along the path, rows that only seemed undecided have chosen.
-        is_final = found.code <= (Code.KINK if power >= 1 else Code.CONVERGED)
+        is_final = found.code <= float(Code.KINK if power >= 1 else Code.CONVERGED)
         is_open = is_open & ~is_final & path.state.is_near
         is_open = is_open & ((found.code == float(Code.KINK)) | (found.code == float(Code.LOST)))
     assert best is not None

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,14 +105,14 @@ class SparseSaddles:
 
     def _factorise(self, size: int) -> Callable[[Array], Array]:
         """A definite matrix has as many positive pivots as x has entries, in any order."""
-        if not find_spec("qdldl"):
+        if not (qdldl := _qdldl()):
             order = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
             factors = _superlu(self._whole(), diag_pivot_thresh=0.0, **order)
             pivots = None if self._is_dominant else factors.U.diagonal()
         else:
             if self._solver:
                 self._solver.update(self._upper, upper=True)
-            factors = self._solver or import_module("qdldl").Solver(self._upper, upper=True)
+            factors = self._solver or qdldl.Solver(self._upper, upper=True)
             self._solver, pivots = factors, None if self._is_dominant else factors.factors()[1]
         if pivots is not None and (pivots > 0).sum() != size:
             raise RuntimeError
@@ -128,6 +127,13 @@ class SparseSaddles:
         scale = 1 / np.sqrt(np.maximum(abs(whole.diagonal()), 1))
         factors = _superlu((whole * scale * scale[:, None]).tocsc(), diag_pivot_thresh=0.01)
         return lambda rhs: scale * factors.solve(scale * rhs)
+
+
+def _qdldl() -> Any:
+    try:
+        return import_module("qdldl")
+    except ImportError:
+        return None
 
 
 def _superlu(matrix: Array, **settings: Any) -> Any:

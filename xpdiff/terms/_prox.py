@@ -49,6 +49,10 @@ def _call(prox: Callable[..., Any], v: Any, both: dict[str, Any]) -> Any:
     return prox(v, both["step"], both["u"])
 
 
+def _at_unit_step(prox: Callable[..., Any], v: Any, u: Any) -> Any:
+    return prox(v, 1.0, u)
+
+
 class _Map(Function):
     _maker, _spelt = "from_prox", "prox"
 
@@ -57,17 +61,18 @@ class _Given(OwnTerm):
     _is_smooth, _has_weight = False, True
 
     def __init__(self, prox: Callable[..., Any], function: Function) -> None:
-        self._functions, self._function = {"f": prox}, function
+        self._functions, self._function = {"f": partial(_at_unit_step, prox)}, function
+        self._name, self.engine = getattr(prox, "__name__", "prox"), function.engine
 
     def __repr__(self) -> str:
-        return f"from_prox({getattr(self._functions['f'], '__name__', 'prox')})"
+        return f"from_prox({self._name})"
 
     def _runs_alone(self, space: Space) -> bool:
         return self._function._runs_alone(space)
 
     def _on(self, engine: EngineName) -> Term:
         twin = copy.copy(self)
-        twin._function = self._function._on(engine)
+        twin._function, twin.engine = self._function._on(engine), self.engine or engine
         return twin
 
     def _bind(self, binding: Binding) -> Objective:

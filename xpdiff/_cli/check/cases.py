@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import xpdiff as xd
-from xpdiff import solvers, tapes, terms
+from xpdiff import operators, solvers, tapes, terms
 from xpdiff._cli.check.sample import COLUMNS, RTOL, Sample, U
 from xpdiff._cli.workloads import WORKLOADS
 from xpdiff._core.arrays import to_host
@@ -69,10 +69,29 @@ TERMS: Table = {
     "L1": lambda s: (s.outer + terms.L1(U), 2 * s.u),
     "GroupL1": lambda s: (s.outer + terms.GroupL1(U, [0, 0, 1, 2]), 2 * s.u[:3]),
     "Box": lambda s: (s.outer + terms.Box(-1.0, U), s.u / 10),
+    "Charbonnier": lambda s: (terms.Charbonnier(s.A, U, eps=0.5) + RIDGE, s.y),
+    "QuadraticForm": lambda s: (s.outer + terms.QuadraticForm(s.A.T @ s.A, U), s.v),
+    "Equality": lambda s: (s.outer + terms.Equality(s.A[:2, :], U), s.u[:2]),
+    "Inequality": lambda s: (s.outer + terms.Inequality(s.A, U), s.w / 4),
+    "Simplex": lambda s: (s.outer + terms.Simplex(U), s.u[:1]),
+    "Ball": lambda s: (s.problem + terms.Ball(0.5), s.u),
+    "L1 with an operator": lambda s: (
+        terms.Distance(s.image) + terms.L1(U, operator=operators.Differences((8, 5))),
+        s.u[:2] / 10,
+    ),
+    "Convolution": lambda s: (
+        terms.Distance(s.image) + terms.Quadratic(operators.Convolution(U, (8, 5))),
+        s.image[:3, :2] / 4,
+    ),
+    "Fourier": lambda s: (
+        terms.Distance(s.image) + terms.LeastSquares(operators.Fourier((8, 5), U), 0.0),
+        s.image,
+    ),
+    "from_prox": lambda s: (s.outer + s.prox(), s.u),
     "from_derivatives": lambda s: (s.outer + QUARTIC, s.u),
     "from_function": lambda s: (s.outer + s.function(), s.u),
 }
-BATCHED = ("Softmax", "SmoothTV", "L1")
+BATCHED = ("Softmax", "SmoothTV", "L1", "Inequality")
 FORMS: Table = {
     "dense": lambda s: s.A,
     "strided": Sample.strided,
@@ -211,6 +230,10 @@ REFUSALS: dict[str, tuple[Callable[[Sample], Any], str]] = {
         "The run",
     ),
     "NaN in the data": (lambda s: xd.solve(terms.Distance(s.v * np.nan)), "finite"),
+    "constraints that contradict": (
+        lambda s: xd.solve(s.outer + terms.Simplex() + terms.Ball(0.1)),
+        "infeasible",
+    ),
     "a negative weight": (lambda s: xd.solve(s.problem, -s.u), "negative"),
 }
 

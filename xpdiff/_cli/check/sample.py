@@ -58,6 +58,13 @@ class Sample:
         return SimpleNamespace(shape=A.shape, matvec=lambda x: A @ x, rmatvec=lambda z: z @ A)
 
     def function(self) -> terms.Term:
+        self._need_an_engine()
+        return terms.from_function(lambda x, u: (u * x**4).sum() / 4)
+
+    def prox(self) -> terms.Term:
+        self._need_an_engine()
+        return terms.from_prox(lambda v, step, u: v / (1 + step * u))
+
+    def _need_an_engine(self) -> None:
         if self.backend == "cupy" and not (find_spec("torch") or find_spec("jax")):
             raise UnsupportedError("cupy needs torch or jax to differentiate a function")
-        return terms.from_function(lambda x, u: (u * x**4).sum() / 4)
