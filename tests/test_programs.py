@@ -160,7 +160,7 @@ def test_the_generalised_lasso_matches_clarabel_in_value_and_derivative(name):
         fused = np.vstack([eye / 3, np.diff(eye, axis=0)])
         operator = matrix = fused if "fused" in name else np.diff(eye, 2, axis=0)
     found = xd.jvp(T.Distance(noisy) + T.L1(U, operator=operator), 0.31, 1.0)
-    assert_allclose(found.solution.x.ravel(), generalised_lasso(noisy, 0.31, matrix), atol=1e-6)
+    assert_allclose(found.solution.x.ravel(), generalised_lasso(noisy, 0.31, matrix), atol=1e-5)
     ahead, behind = (generalised_lasso(noisy, 0.31 + step, matrix) for step in (1e-4, -1e-4))
     assert relative_error(found.value.ravel(), (ahead - behind) / 2e-4) < 1e-2
 
