@@ -16,6 +16,7 @@ import xpdiff.jax
 from tests.backends import on_every_backend
 from tests.problems import MODES, relative_error
 from xpdiff import Batch, Param, operators, solvers, terms
+from xpdiff._api.bound import Bound
 from xpdiff.operators import Convolution, Differences, Fourier
 
 U, SHAPE = Param("u"), (5, 6)
@@ -412,7 +413,7 @@ SHIFT = operators.from_function(lambda x: np.roll(x, 1), lambda x: np.roll(x, 1)
         (lambda: Convolution(KERNEL, (4, 5, 6)), r"kernel\[None, \.\.\.\] for the last"),
         (lambda: Convolution(KERNEL, SHAPE, "edge"), "boundary must be one of"),
         (lambda: Convolution(KERNEL, Y), "shape must be a tuple"),
-        (lambda: Convolution(1j * KERNEL, SHAPE), "Only LeastSquares takes complex"),
+        (lambda: Convolution(1j * KERNEL, SHAPE), "of LeastSquares may be complex"),
         (lambda: Differences(SHAPE, axes=2), r"axes is 2, but x has shape \(5, 6\)"),
         (lambda: Differences(SHAPE, axes=(1, -1)), "none twice"),
         (lambda: Fourier((6, 6), Y[0])(Y), r"mask\[:, None\] picks rows"),
@@ -440,3 +441,19 @@ SHIFT = operators.from_function(lambda x: np.roll(x, 1), lambda x: np.roll(x, 1)
 def test_a_slip_is_named(call, message):
     with pytest.raises(xd.XpdiffError, match=message):
         call()
+
+
+@pytest.mark.parametrize("boundary", MODE_OF)
+@pytest.mark.parametrize(
+    ("shape", "size"),
+    [((9,), (4,)), ((5, 6), (1, 1)), ((50, 60), (3, 3, 4)), ((3, 4, 5), (2, 2, 1, 3))],
+)
+def test_the_fused_product_of_small_filters_matches_scipy(monkeypatch, boundary, shape, size):
+    monkeypatch.setenv("XPDIFF_KERNELS", "always")
+    kernels, x, v = draw((2, *size), (2, *shape), (2, *shape))
+    term = terms.Charbonnier(Convolution(Batch(kernels), shape, boundary), 0, eps=1)
+    products = Bound.of(term, None, Batch(x)).objective.at(x).jacobian.apply(np.stack([v, x]))
+    for k, kernel in enumerate(kernels):
+        K = by_scipy(kernel, boundary)
+        expected = np.sum((1 + K(x[k]) ** 2) ** -1.5 * K(v[k]) * K(x[k]))
+        assert_allclose([np.vdot(products[0, k], x[k]), np.vdot(products[1, k], v[k])], expected)

@@ -44,7 +44,7 @@ def soft_by_autograd(v, step, u):
 
 
 def qp(c, **given):
-    data = {name: c(a) for name, a in dict(Q=Q, q=q, A=A, b=b, G=G, h=h).items()} | given
+    data = {name: c(a) for name, a in zip("QqAbGh", (Q, q, A, b, G, h), strict=True)} | given
     return (
         T.QuadraticForm(data["Q"], data["q"])
         + T.Equality(data["A"], data["b"])
@@ -375,8 +375,8 @@ def test_starts_budgets_and_callbacks():
     assert_array_equal(frozen.solution.x, truth.solution.x + 1e-7)
     for each in (warm, frozen, xd.jacobian(problem, q, x0=1e6 * y)):
         assert_allclose(each.value, truth.value, atol=1e-10)
+    curved = T.Logistic(30 * X, t) + T.Ridge(1e-3) + T.Inequality(G, h)
     with pytest.warns(xd.ConvergenceWarning, match="budget"):
-        curved = T.Logistic(30 * X, t) + T.Ridge(1e-3) + T.Inequality(G, h)
         assert xd.solve(curved, max_steps=1).status == "budget spent"
 
 

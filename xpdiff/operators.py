@@ -86,7 +86,8 @@ class Fourier(LinearMap):
     Args:
         shape: That of x.
         mask: Real numbers in the order of `fftn`, with zero frequency first; or a `Param`. An axis
-            of length 1 is shared, as for whole lines.
+            of length 1 is shared, as for whole lines. The data do not change with it, so to learn
+            where to sample, give `LeastSquares` the whole spectrum and a `Param` as its `weights`.
     """
 
     _described: ClassVar = {"shape": "shape", "mask": "_mask"}

@@ -295,7 +295,9 @@ def _check_dtype(name: str, array: Array) -> bool:
     if xp.isdtype(array.dtype, ("bool", "integral")):
         return False
     if array.dtype not in (xp.float32, xp.float64):
-        hint = " Only LeastSquares takes complex data." * is_complex(array)
+        hint = " Only the A and y of LeastSquares may be complex, and not as a Param." * is_complex(
+            array
+        )
         raise InputTypeError(f"{name} has dtype {array.dtype}; use float32 or float64.{hint}")
     return True
 

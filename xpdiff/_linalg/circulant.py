@@ -4,10 +4,12 @@ A symbol holds such a Hessian's eigenvalues, in the order of `fftn`. It has a le
 axis that does not mix pixels.
 """
 
+import math
 from functools import partial
 
 from xpdiff._core.arrays import Array, Map, Space
 from xpdiff._core.lazy import lazy
+from xpdiff._linalg import kernels
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.factors import positive
 from xpdiff._linalg.jacobian import Jacobian, flatten, total
@@ -16,7 +18,8 @@ from xpdiff._linalg.padding import cut
 
 def multiplier(domain: Domain, symbol: Array, inner: Space) -> Map:
     """The product, computed in the dtype of `inner`."""
-    space, xp = domain.space, domain.space.xp
+    space = domain.space
+    fft = kernels.for_transforms(space, math.prod(domain.batch) * domain.size)
     axes = tuple(axis for axis in domain.axes if symbol.shape[axis] > 1)
     if not axes:
         return lambda v: symbol * v
@@ -24,8 +27,8 @@ def multiplier(domain: Domain, symbol: Array, inner: Space) -> Map:
     half = inner.asarray(cut(symbol, axes[-1], 0, lengths[-1] // 2 + 1))
 
     def apply(v: Array) -> Array:
-        spectrum = xp.fft.rfftn(inner.asarray(v), s=lengths, axes=axes)
-        return space.asarray(xp.fft.irfftn(half * spectrum, s=lengths, axes=axes))
+        spectrum = fft.rfftn(inner.asarray(v), s=lengths, axes=axes)
+        return space.asarray(fft.irfftn(half * spectrum, s=lengths, axes=axes))
 
     return apply
 

@@ -3,11 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from xpdiff._core.arrays import Array, Shape, Space, to_host
 from xpdiff._core.lazy import lazy
+from xpdiff._linalg import kernels
 from xpdiff._linalg.circulant import Circulant
 from xpdiff._linalg.curvature import Curvature
 from xpdiff._linalg.domain import Domain
@@ -17,7 +19,7 @@ from xpdiff._linalg.padding import Boundary, cut, fold, pad
 
 # A filter's two transforms cost about as much as this many taps, and a bank shares the copies.
 _TAPS_PER_FILTER, _SHARED_TAPS, _MOST_TAPS = 4, 5, 49
-_LEAST_ROUGH_PIXELS = 2**13
+_LEAST_ROUGH_PIXELS, _LEAST_FUSED_PIXELS = 2**13, 2**15
 
 
 def convolve(
@@ -104,9 +106,9 @@ class _Convolution(Operator):
         for axis, margins in self._margins.items():
             places = pad(np, places, axis, *margins, self._boundary)
         columns = np.lib.stride_tricks.sliding_window_view(places, taps).reshape(size, -1)
-        kernels = to_host(self._kernel).reshape(-1, 1, columns.shape[1])[..., ::-1]
+        filters = to_host(self._kernel).reshape(-1, 1, columns.shape[1])[..., ::-1]
         rows = np.arange(self.width).reshape(-1, size, 1)
-        return sparse_from(kernels, rows, columns, (self.width, size + 1))[:, 1:]
+        return sparse_from(filters, rows, columns, (self.width, size + 1))[:, 1:]
 
     @lazy
     def _squared(self) -> Operator:
@@ -122,6 +124,30 @@ class _Convolution(Operator):
 
 class _Direct(_Convolution):
     """Shifted copies of the image make the columns of a matrix, which the kernels multiply."""
+
+    _spread: tuple[Curvature, Array] | None = None
+
+    @lazy
+    def _fused(self) -> Any:
+        is_large = math.prod(self.space.batch) * self.width >= _LEAST_FUSED_PIXELS
+        return kernels.load("taps", self.space, is_large)
+
+    def sandwich(self, W: Curvature, v: Array) -> Array:
+        if not self._fused:
+            return super().sandwich(W, v)
+        rank, padded = len(self.shape), self._padded(v)
+        frame, taps = padded.shape[-rank:], self._size[-rank:]
+        count = self._kernel.shape[self._bank]
+        filters = np.array(self._kernel, order="C").reshape(-1, count, math.prod(taps))
+        if not (self._spread and self._spread[0] is W):
+            weights: Array = np.zeros((*self.space.batch, count, *frame), v.dtype)
+            given = np.broadcast_to(W.weights, self.space.batch + self.rows)
+            weights[(..., *map(slice, self.shape))] = self._banked(given)
+            self._spread = W, weights.reshape(-1, count, math.prod(frame))
+        offsets = np.flip(np.ravel_multi_index(tuple(np.indices(taps).reshape(rank, -1)), frame))
+        images = np.require(padded, requirements=["C", "W"]).reshape(-1, math.prod(frame))
+        found = self._fused.sandwich(images, self._spread[1], filters, offsets.copy())
+        return self._folded(found.reshape(padded.shape))
 
     def _windows(self, lengths: Shape) -> list[tuple[slice, ...]]:
         corners = itertools.product(*map(range, self._size[-len(lengths) :]))
@@ -169,11 +195,15 @@ class _ByTransform(_Convolution):
         last = tuple(self._size[axis] - 1 for axis in self._axes)
         return tuple(_quick(self.shape[a] + self._size[a] - 1) for a in self._axes), last
 
+    @lazy
+    def _fft(self) -> Any:
+        return kernels.for_transforms(self.space, math.prod(self.space.batch) * self.width)
+
     def _forth(self, v: Array) -> Array:
-        return self._xp.fft.rfftn(v, s=self._layout[0], axes=self._axes)
+        return self._fft.rfftn(v, s=self._layout[0], axes=self._axes)
 
     def _back(self, spectrum: Array) -> Array:
-        return self._xp.fft.irfftn(spectrum, s=self._layout[0], axes=self._axes)
+        return self._fft.irfftn(spectrum, s=self._layout[0], axes=self._axes)
 
     def _cropped(self, v: Array, lengths: Sequence[int]) -> Array:
         for axis in self._axes:

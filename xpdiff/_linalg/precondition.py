@@ -29,6 +29,8 @@ from xpdiff._linalg.stencil import Stencil
 _LEAST_POLYNOMIAL_PIXELS = 4096
 # Each try costs the diagonals of all the other parts, of which there may be thousands.
 _MOST_TRIES = 3
+# The condition of a symbol from which inverting it repays its two transforms.
+_WORTH_TRANSFORMS = 30
 _SINGLE_RANGE = (1e-15, 1e15)
 
 Parts = list[tuple[float, Jacobian]]
@@ -72,6 +74,13 @@ class Preconditioners:
             own_largest > 2 * own_least and _SINGLE_RANGE[0] < least <= largest < _SINGLE_RANGE[1]
         ):
             return None
+        if largest < _WORTH_TRANSFORMS * least:
+            # The rest fills the gaps of the symbol, so a diagonal does as well at half the cost.
+            rest = Sum(hessian.domain, [pair for pair in hessian.parts if not pair[1].is_spectral])
+            if any(isinstance(part, Stencil) for _, part in rest.parts):
+                typical = xp.sqrt(own_largest * hessian.domain.mean(own))
+                found = invert_diagonal(hessian.domain, rest.diagonal() + typical, None)
+                return replace(found, condition=largest / least, allows_rough=True)
         return Preconditioner(apply, colour, condition=largest / least, allows_rough=True)
 
     def _lead(self, domain: Domain, parts: Parts, effort: Effort) -> Preconditioner | None:

@@ -1,4 +1,4 @@
-"""Numba kernels of the `fast` extra. Each speeds up a portable function, and adds no algorithm."""
+"""The `fast` extra's kernels. Each speeds up a portable function, and adds no algorithm."""
 
 import functools
 import importlib
@@ -13,6 +13,7 @@ from xpdiff._core.optional import require
 
 # Numba takes half a second to load, which fewer entries would not repay.
 _MOST_STACKED_SIZE, _LEAST_STACKED_ENTRIES = 32, 2**14
+_LEAST_TRANSFORMED = 2**14
 
 
 def load(family: str, space: Space, is_large: bool) -> Any:
@@ -32,6 +33,11 @@ def for_stacks(space: Space, size: int) -> Any:
     if not (space.batch and size <= _MOST_STACKED_SIZE):
         return None
     return load("stacks", space, space.batch[0] * max(size, 8) ** 2 >= _LEAST_STACKED_ENTRIES)
+
+
+def for_transforms(space: Space, entries: int) -> Any:
+    """What holds the quickest `rfftn` and `irfftn`."""
+    return load("transforms", space, entries >= _LEAST_TRANSFORMED) or space.xp.fft
 
 
 @functools.cache
