@@ -15,6 +15,8 @@ nav:
   - guide.md
   - terms.md
   - non-smooth.md
+  - constraints.md
+  - images.md
   - own-term.md
   - maps.md
   - batches.md
@@ -31,6 +33,7 @@ nav:
   - experiment.md
   - check.md
   - applications.md
+  - imaging-gallery.md
   - data.md
   - speed.md
   - benchmarks.md
