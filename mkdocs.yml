@@ -34,6 +34,7 @@ nav:
   - check.md
   - applications.md
   - imaging-gallery.md
+  - program-gallery.md
   - data.md
   - speed.md
   - benchmarks.md
