@@ -463,3 +463,28 @@ def test_a_quadratic_form_alone_and_as_the_outer_loss():
 def test_bad_input_is_refused_by_name(call, words):
     with pytest.raises(xd.XpdiffError, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    ("attempt", "error", "message"),
+    [
+        (lambda: T.QuadraticForm(-np.eye(3)) + T.Ball(1), xd.SolveError, "not a minimiser"),
+        (
+            lambda: T.QuadraticForm(np.diag([1, -1, 1]), [1, 0, 0]) + T.Ball(2),
+            xd.SolveError,
+            "not a minimiser",
+        ),
+        (lambda: T.QuadraticForm(None, [1, 2]) + T.Box(None, 1), xd.UnboundedError, "unbounded"),
+        (
+            lambda: T.QuadraticForm(np.eye(2), [[1], [2]]) + T.Simplex(),
+            xd.InputError,
+            "each entry alone",
+        ),
+        (lambda: T.from_prox(lambda v, step: v), xd.InputTypeError, "v, step and u"),
+        (lambda: T.Inequality(1, 0.5), xd.InputError, "not a number"),
+        (lambda: xd.operators.Differences((2, 2)) @ np.eye(2), xd.InputTypeError, "call it"),
+    ],
+)
+def test_a_slip_or_a_saddle_is_named(attempt, error, message):
+    with pytest.raises(error, match=message):
+        xd.solve(attempt())

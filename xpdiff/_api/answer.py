@@ -27,8 +27,8 @@ ADVICE: dict[Status, str] = {
     "singular Jacobian": singular_message(is_map=False),
     "kink": (
         "u is at a kink of the solution, where the derivative does not exist. The result is "
-        "one-sided: it holds the undecided coordinates at zero or at their bounds. Move u a little "
-        "for a two-sided one."
+        "one-sided: it holds the undecided coordinates at zero or at their bounds, and it shares a "
+        "slope among redundant constraints. Move u a little for a two-sided one."
     ),
 }
 _WORST_FIRST: tuple[Status, ...] = (

@@ -13,12 +13,18 @@ from xpdiff._accuracy.task import (
 from xpdiff._constrained.diagnosis import refuse_infeasible, refuse_unbounded
 from xpdiff._constrained.run import settle, unconfirmed
 from xpdiff._core.errors import SolveError
+from xpdiff._linalg.factors import Defect
+from xpdiff._linalg.inverse import Inverse
 from xpdiff._lockstep.rounds import Code
 
 _NOT_UNIQUE = (
-    "The minimiser is not unique: f is flat, or curves down, along a direction that the active "
+    "The minimiser is not unique: f is flat along a direction that the active "
     "constraints leave free. So it has no derivative. Add a penalty, such as Ridge, or pass "
     "smoothing=."
+)
+_NOT_STRICT = (
+    "x is not a minimiser, or not the only one nearby: f is not convex, and it curves down or is "
+    "flat along a direction that the active constraints leave free. Start from another x0."
 )
 _NOT_FOUND = (
     "No minimiser was found: the steps stopped gaining before they met the optimality conditions. "
@@ -58,9 +64,14 @@ def solve_program(task: Task, frozen: bool) -> Verdict:
         found = found._replace(error=found.error + math.inf)
     if code == Code.SINGULAR and first.path and equation.is_quadratic:
         refuse_unbounded(first.program, first.path)
+    end = equation.at(found.x)
+    if (
+        code == Code.SINGULAR
+        and Inverse(equation.domain).inspect(end.jacobian) == Defect.INDEFINITE
+    ):
+        raise SolveError(_NOT_STRICT)
     if code == Code.SINGULAR and question:
         raise SolveError(_NOT_UNIQUE)
-    end = equation.at(found.x)
     end.optimality, end.duals, error = float(found.residual), found.duals, float(found.error)
     value = found.value if question else {"x": found.x}
     guess = Guess(end, None, value, int(found.steps), int(found.rounds))

@@ -125,7 +125,8 @@ class Binding:
     def positive(self, argument: Argument, shape: Shape, role: str) -> Coefficient:
         found = self.coefficient(argument, shape)
         if self.refuses(found.value <= 0, self.is_batched(argument)):
-            raise InputError(f"{role} must be positive, but {found.label} is not.")
+            culprit = "it" if found.label == role else found.label
+            raise InputError(f"{role} must be positive, but {culprit} is not.")
         return found
 
     def target(self, argument: Argument, shape: Shape) -> Coefficient:

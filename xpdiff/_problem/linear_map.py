@@ -69,6 +69,12 @@ class LinearMap(Holder, ABC):
         return self._current()._bind(binding)[0], space.asarray(given.array)
 
     def __matmul__(self, first: Any) -> "LinearMap":
+        is_x = hasattr(first, "__dlpack__") and first.shape in (
+            self.shape,
+            (math.prod(self.shape),),
+        )
+        if is_x:
+            raise InputTypeError("@ composes operators. To apply one to x, call it: operator(x).")
         return _Composed(self, take_map("The right operand", first))
 
     def __rmatmul__(self, second: Any) -> "LinearMap":

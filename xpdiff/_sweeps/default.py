@@ -7,6 +7,7 @@ from xpdiff._accuracy.on_face import minimise_to_rtol
 from xpdiff._accuracy.task import (
     CYCLE,
     NO_CONTRACTION,
+    NO_MINIMISER,
     NO_ROOT,
     Guess,
     Status,
@@ -31,7 +32,13 @@ def solve_to_rtol(task: Task, method: Method = "auto", *, frozen: bool = False) 
     if equation.is_program:
         return solve_program(task, frozen)
     if equation.is_symmetric:
-        return minimise_to_rtol(task, method, frozen=frozen)
+        try:
+            return minimise_to_rtol(task, method, frozen=frozen)
+        except SolveError as error:
+            if str(error) == NO_MINIMISER and equation.prox and equation.is_quadratic:
+                # As a program, it can be proved unbounded, with the direction named.
+                return solve_program(task, frozen)
+            raise
     found, is_direct = _run(task, method, frozen), is_solved_directly(task, method)
     may_turn_direct = (
         method == "auto" and not is_direct and equation.size <= policy.MOST_DIRECT_SIZE

@@ -107,6 +107,8 @@ class OnAllOfX(Term):
     _matrix: Any = None
 
     def _take_matrix(self, name: str, value: Any) -> None:
+        if isinstance(value, Real):
+            raise InputError(f"{type(self).__name__}'s {name} must be a matrix, not a number.")
         if isinstance(value, list | tuple) and value and isinstance(value[0], Real):
             value = [value]
         elif getattr(value, "ndim", 2) == 1 and hasattr(value, "__dlpack__"):

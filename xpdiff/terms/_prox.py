@@ -1,7 +1,9 @@
 """A convex term that is given by its proximal map."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -42,6 +44,11 @@ def from_prox(
     """
     if not callable(prox):
         raise InputTypeError(f"from_prox takes a function of v, step and u, not {prox!r:.60}.")
+    with suppress(ValueError):  # Compiled functions may have no signature.
+        try:
+            inspect.signature(prox).bind("v", "step", "u")
+        except TypeError as error:
+            raise InputTypeError("from_prox's function must take v, step and u.") from error
     return _Given(prox, _Map("root", partial(_call, prox), params, engine))
 
 

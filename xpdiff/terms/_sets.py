@@ -38,6 +38,11 @@ class Simplex(Term):
         axis, *others = take_axes("axis", self._axis, kept.rows)
         if others:
             raise InputError(f"Simplex sums along one axis, not along {self._axis!r}.")
+        if kept.rows[axis] == 1 < kept.width:
+            raise InputError(
+                f"x has shape {kept.rows}, so along axis={self._axis} Simplex would fix each entry "
+                "alone. Choose another axis, or pass flat vectors in place of columns."
+            )
         sums = AxisSum(binding.space, kept.rows, axis)
         total = binding.positive(self._total, sums.rows, "total")
         return Sum(binding.domain, [], _Simplex(kept, sums, axis, total))
