@@ -53,7 +53,8 @@ def line_up(workload: str, chosen: list[str]) -> list[str]:
     if not (names := [name for name in able if name in chosen]):
         raise InputError(f"None of those contenders runs {workload}; these do: {', '.join(able)}.")
     # SciPy makes the data and the truth.
-    libraries = ["scipy", *(CONTENDERS[name].library for name in names)]
+    libraries = ["scipy", *WORKLOADS[workload].truth_libraries]
+    libraries += (CONTENDERS[name].library for name in names)
     if WORKLOADS[workload].is_function and "xpdiff" in libraries:
         libraries.append("jax")
     for library in libraries:

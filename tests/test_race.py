@@ -42,14 +42,14 @@ def test_a_run_reaches_the_target_and_can_be_redrawn(tmp_path, capsys):
     assert (again / "race.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", ["tall", "sparse", "cleaning", "denoise", "lasso"])
+@pytest.mark.parametrize("name", ["tall", "sparse", "cleaning", "denoise", "deblur", "lasso"])
 def test_xpdiff_and_the_truth_agree(name):
     workload, data, truth = tiny(name)
     problem, outer = workload.terms(xd, data)
     assert relative_error(xd.hypergradient(problem, data["u"], outer).value, truth) < 1e-7
 
 
-@pytest.mark.parametrize("name", ["many", "episodes", "survival", "equilibrium"])
+@pytest.mark.parametrize("name", ["many", "episodes", "programs", "survival", "equilibrium"])
 def test_xpdiff_reaches_the_target_on_a_batch_and_on_a_function(name):
     workload, data, truth = tiny(name)
     if workload.is_function:
@@ -90,6 +90,14 @@ def test_a_peer_agrees_with_the_truth(name, peer):
     assert relative_error(answer.value, truth) < TARGET
 
 
+@pytest.mark.parametrize("peer", ["qpax", "cvxpylayers"])
+def test_a_peer_agrees_with_the_truth_on_programs(peer):
+    pytest.importorskip(peer)
+    _, data, truth = tiny("programs")
+    answer = Job(peer, "programs", data=None).prepare()(data, Tolerances(1e-11, None))
+    assert relative_error(answer.value, truth) < TARGET
+
+
 def test_the_portable_contender_cannot_import_numba(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", sys)
     Job("portable", "tall", data=None).prepare()
@@ -121,6 +129,16 @@ def test_the_search_finds_each_loosest_tolerance_in_few_runs():
     assert toy.runs <= 3
 
 
+def test_a_lone_tolerance_is_tightened_for_the_derivative_though_x_is_exact():
+    truth = np.array([1.0, 0])
+
+    def run(data, tolerances):
+        return Answer(truth, np.array([1, 5000 * tolerances.solve]))
+
+    found = search.loosest(Toy(), run, {}, truth, iterative=False)
+    assert found.solve == pytest.approx(1e-10, rel=1e-6, abs=0)
+
+
 def test_a_peer_that_stalls_gets_its_nearest_tolerances():
     toy = Toy(floor=1e-4)
     assert relative_error(toy.run({}, toy.search()).value, np.eye(3)[0]) == pytest.approx(
@@ -148,10 +166,12 @@ def test_a_peer_that_misses_is_marked_and_not_compared():
         ("--contenders jaxopt", 'needs jaxopt: pip install "xpdiff[peers]"'),
         ("--contenders sklearn --workloads denoise", "None of those contenders runs denoise"),
         ("--contenders xpdiff --workloads survival", 'needs jax: pip install "xpdiff[peers]"'),
+        ("--contenders xpdiff --workloads programs", "needs clarabel"),
     ],
 )
 def test_a_race_that_cannot_run_says_why(flags, cause, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(race, "find_spec", lambda library: library not in ("jax", "jaxopt"))
+    missing = ("jax", "jaxopt", "clarabel")
+    monkeypatch.setattr(race, "find_spec", lambda library: library not in missing)
     assert race.main([*flags.split(), "--out", str(tmp_path)]) == 1
     assert cause in capsys.readouterr().err
 

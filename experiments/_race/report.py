@@ -18,7 +18,7 @@ QUANTITIES = {
     "Peak memory (MiB)": lambda entry: entry["peak_bytes"] / MIB,
 }
 WARM, FRESH, _ = QUANTITIES.values()
-JAX_PEERS = ("jaxopt", "optimistix", "bfgs")
+JAX_PEERS = ("jaxopt", "optimistix", "bfgs", "qpax", "cvxpylayers")
 
 
 def _title(result: Result) -> str:

@@ -64,7 +64,8 @@ def loosest(
         exact = workload.hypergradient_at(data, x) if np.isfinite(x).all() else np.inf
         value = exact if value is None else value
         errors[tolerances] = relative_error(value, truth)
-        solve.move(relative_error(exact, truth))
+        # A lone tolerance answers for both parts.
+        solve.move(relative_error(exact if iterative else value, truth))
         linear.move(relative_error(value, exact))
         if time.perf_counter() - started > PATIENCE and min(errors.values()) <= TARGET:
             break

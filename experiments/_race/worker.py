@@ -16,6 +16,7 @@ from experiments._race.workload import Answer, Data, Runner, Tolerances
 from experiments._race.workloads import WORKLOADS
 
 LIBRARIES = ("jax", "jaxopt", "lineax", "numba", "optimistix", "scipy", "sklearn")
+LIBRARIES += ("cvxpylayers", "moreau", "qpax")
 MAX_REPEATS = 30
 
 
@@ -97,10 +98,10 @@ class Timing(Job):
             started = time.perf_counter()
             last = run(data, self.tolerances)
             warm.append(time.perf_counter() - started)
-        return Timings(fresh, warm, _peak_bytes(), (first, last), _versions())
+        return Timings(fresh, warm, peak_bytes(), (first, last), _versions())
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     # On Linux, `getrusage` would report the parent's peak if that were higher.
     if (status := Path("/proc/self/status")).exists():
         return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])

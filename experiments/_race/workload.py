@@ -38,10 +38,12 @@ class Workload(ABC):
             `inner` and `outer` are those of one problem.
         is_function: Whether xpdiff gets `inner` and `outer`, as the JAX peers do, and no terms.
         is_map: Whether x is the fixed point of `inner`, and not its minimiser.
+        truth_libraries: Those that the truth needs, beside SciPy.
     """
 
     peers: Mapping[str, Mapping[str, Any]]
     batched: tuple[str, ...] = ()
+    truth_libraries: tuple[str, ...] = ()
     is_function = is_map = False
 
     @abstractmethod

@@ -121,6 +121,17 @@ def equilibrium(seed: int, size: float) -> Data:
     return {"inputs": inputs, "target": random.uniform(-1, 1, shape), "u": u}
 
 
+def programs(seed: int, size: float) -> Data:
+    """A batch of quadratic programs with 50 variables, 10 equalities and 60 inequalities."""
+    random, batch = np.random.default_rng(seed), _scaled(128, size)
+    root, A, G = (random.standard_normal((batch, rows, 50)) for rows in (50, 10, 60))
+    feasible = random.standard_normal((batch, 50, 1))
+    b, h = (A @ feasible)[..., 0], (G @ feasible)[..., 0] + random.uniform(0.1, 2, (batch, 60))
+    u, target = random.standard_normal((2, batch, 50))
+    Q = root.mT @ root / 50 + 0.1 * np.eye(50)
+    return {"Q": Q, "A": A, "b": b, "G": G, "h": h, "target": target, "u": u}
+
+
 def _logistic(data: Data) -> Arguments:
     problem = terms.Logistic(data["A"], data["b"]) + terms.Ridge(Param("u"))
     return problem, data["u"], terms.Logistic(data["A_val"], data["b_val"])
@@ -157,6 +168,12 @@ def _softmax_heads(data: Data) -> Arguments:
     return problem, Batch(data["u"]), terms.Softmax(Batch(data["A_val"]), Batch(data["y_val"]))
 
 
+def _quadratic_programs(data: Data) -> Arguments:
+    Q, A, b, G, h = (Batch(data[name]) for name in "QAbGh")
+    problem = terms.QuadraticForm(Q, Param("u")) + terms.Equality(A, b) + terms.Inequality(G, h)
+    return problem, Batch(data["u"]), terms.Distance(Batch(data["target"]))
+
+
 # What draws each workload's data, and what makes the arguments of `hypergradient` from them.
 # `survival` and `equilibrium` are not here, as their functions need JAX.
 WORKLOADS: dict[str, tuple[Callable[[int, float], Data], Callable[[Data], Arguments]]] = {
@@ -168,6 +185,7 @@ WORKLOADS: dict[str, tuple[Callable[[int, float], Data], Callable[[Data], Argume
     "filters": (filters, _field_of_experts),
     "many": (many, _logistic_batch),
     "episodes": (episodes, _softmax_heads),
+    "programs": (programs, _quadratic_programs),
 }
 
 

@@ -24,4 +24,6 @@ CONTENDERS = {
     "bfgs": Contender("Optimistix, BFGS", "optimistix"),
     "scipy": Contender("SciPy", "scipy"),
     "sklearn": Contender("scikit-learn", "sklearn"),
+    "qpax": Contender("qpax", "qpax"),
+    "cvxpylayers": Contender("cvxpylayers", "cvxpylayers"),
 }

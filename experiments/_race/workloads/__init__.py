@@ -8,6 +8,7 @@ from experiments._race.workloads.episodes import Episodes
 from experiments._race.workloads.equilibrium import Equilibrium
 from experiments._race.workloads.lasso import Lasso
 from experiments._race.workloads.logistic import Many, Sparse, Tall
+from experiments._race.workloads.programs import Programs
 from experiments._race.workloads.survival import Survival
 
 WORKLOADS: dict[str, Workload] = {
@@ -22,4 +23,5 @@ WORKLOADS: dict[str, Workload] = {
     "episodes": Episodes(),
     "survival": Survival(),
     "equilibrium": Equilibrium(),
+    "programs": Programs(),
 }
