@@ -6,9 +6,19 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.optimize import isotonic_regression
 
 import xpdiff as xd
-from asv_bench.benchmarks import _counting, accuracy, batches, cost, devices, hypergradients, layers
+from asv_bench.benchmarks import (
+    _counting,
+    accuracy,
+    batches,
+    cost,
+    devices,
+    hypergradients,
+    layers,
+    structured,
+)
 from asv_bench.benchmarks import _workloads as workloads
 from asv_bench.benchmarks._case import MODES, Case
 from asv_bench.benchmarks._suite import skip_unless_offered
@@ -84,6 +94,38 @@ def test_workloads_follow_their_sizes_and_seed(make, sizes, shapes):
 def test_the_batches_and_the_lifetimes_are_those_of_the_race(name, sizes):
     raced = getattr(installed_workloads, name)(3, 0.01)
     np.testing.assert_equal(getattr(workloads, name)(3, **sizes), raced)
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [("deblur", {"side": 26}), ("filters", {"batch": 2}), ("programs", {"batch": 8})],
+)
+def test_the_pictures_and_the_programs_are_those_of_the_race(name, sizes):
+    raced, data = getattr(installed_workloads, name)(3, 0.01), getattr(workloads, name)(3, **sizes)
+    assert list(data) == list(raced)
+    for key, expected in raced.items():
+        np.testing.assert_allclose(data[key], expected, rtol=0, atol=1e-14)
+
+
+def test_the_isotonic_benchmark_averages_over_each_pool():
+    data = workloads.isotonic(size=500)
+    fit = isotonic_regression(data["u"])
+    means = np.add.reduceat(fit.x - data["target"], fit.blocks[:-1]) / fit.weights
+    found = structured.reach("isotonic", data).value
+    np.testing.assert_allclose(found, np.repeat(means, np.diff(fit.blocks)), atol=1e-8)
+
+
+@pytest.mark.parametrize("name", structured.SMOKE_SIZES)
+def test_a_structured_workload_runs_but_not_at_a_commit_without_its_terms(name, monkeypatch):
+    data = getattr(workloads, name)(**structured.SMOKE_SIZES[name])
+    monkeypatch.setattr(structured, "load", lambda _: data)
+    benchmark = structured.Structured()
+    benchmark.setup(name)
+    assert benchmark.track_allocated(name) > data["u"].nbytes
+    monkeypatch.delattr(xd.terms, "Inequality")
+    monkeypatch.delattr(xd.operators, "Convolution")
+    with pytest.raises(NotImplementedError, match="This commit has no"):
+        benchmark.setup(name)
 
 
 def test_the_hard_workloads_are_hard_in_the_way_that_they_say():

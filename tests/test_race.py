@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import xpdiff as xd
-from asv_bench.benchmarks import batches, hypergradients, layers
+from asv_bench.benchmarks import batches, hypergradients, layers, structured
 from experiments import _harness as harness
 from experiments import paper_speed, race
 from experiments._race import report, search
@@ -187,6 +187,12 @@ def test_the_benchmark_differentiates_the_problem_of_the_race(name):
 def test_the_batch_benchmark_differentiates_the_problem_of_the_race(name):
     _, data, truth = tiny(name)
     assert relative_error(batches.reach(name, data).value, truth) <= TARGET
+
+
+@pytest.mark.parametrize("name", ["deblur", "filters", "programs"])
+def test_the_structured_benchmark_differentiates_the_problem_of_the_race(name):
+    _, data, truth = tiny(name)
+    assert relative_error(structured.reach(name, data).value, truth) <= TARGET
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ Timings stay comparable only while the random draws keep their order.
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy import ndimage
+from scipy.sparse import csr_array, eye_array
 
 Workload = dict[str, Any]
 
@@ -66,6 +67,32 @@ def denoise(seed: int = 0, side: int = 256) -> Workload:
         clean[squared_distance < (0.03 + 0.2 * size) ** 2] = grey
     noisy = clean + 0.1 * rng.standard_normal(shape)
     return {"noisy": noisy, "clean": clean, "u": rng.uniform(0.05, 0.15, shape), "eps": 0.01}
+
+
+def deblur(seed: int = 0, side: int = 256) -> Workload:
+    """The discs of `denoise`, under a periodic 9 × 9 Gaussian blur and a little noise.
+
+    The problem is `LeastSquares(Convolution(kernel), blurred) + SmoothTV(u, eps)`.
+    """
+    rng, clean = np.random.default_rng(seed), denoise(seed, side)["clean"]
+    bell = np.exp(-((np.arange(-4, 5) / 1.5) ** 2) / 2)
+    kernel = np.outer(bell, bell) / bell.sum() ** 2
+    blurred = ndimage.convolve(clean, kernel, mode="wrap") + 0.02 * rng.standard_normal(clean.shape)
+    u = rng.uniform(0.003, 0.009, clean.shape)
+    return {"kernel": kernel, "blurred": blurred, "clean": clean, "u": u, "eps": 0.01}
+
+
+def filters(seed: int = 0, batch: int = 16, side: int = 32) -> Workload:
+    """A batch of noisy pictures, and eight filters of 5 × 5 that they share.
+
+    Each problem is `Distance(noisy) + Charbonnier(Convolution(u), 0, eps=eps)`.
+    """
+    rng = np.random.default_rng(seed)
+    clean = np.stack([denoise(batch * seed + k, side)["clean"] for k in range(batch)])
+    u = 0.01 * rng.standard_normal((8, 5, 5))
+    u -= u.mean(axis=(1, 2), keepdims=True)
+    noisy = clean + 0.1 * rng.standard_normal(clean.shape)
+    return {"noisy": noisy, "clean": clean, "u": u, "eps": 0.001}
 
 
 def lasso(seed: int = 0, rows: int = 1000, cols: int = 20_000, relevant: int = 50) -> Workload:
@@ -148,6 +175,28 @@ def equilibrium(seed: int = 0, rows: int = 128, width: int = 256) -> Workload:
     u = 0.95 * rng.standard_normal((width, width)) / np.sqrt(width)
     inputs = 0.2 * rng.standard_normal((rows, width))
     return {"inputs": inputs, "target": rng.uniform(-1, 1, inputs.shape), "u": u}
+
+
+def programs(seed: int = 0, batch: int = 128) -> Workload:
+    """A batch of feasible programs with 50 variables, 10 equalities and 60 inequalities.
+
+    Each is `QuadraticForm(Q, u) + Equality(A, b) + Inequality(G, h)`, and its outer loss
+    `Distance(target)`.
+    """
+    rng = np.random.default_rng(seed)
+    root, A, G = (rng.standard_normal((batch, rows, 50)) for rows in (50, 10, 60))
+    inside = rng.standard_normal((batch, 50, 1))
+    b, h = (A @ inside)[..., 0], (G @ inside)[..., 0] + rng.uniform(0.1, 2.0, (batch, 60))
+    u, target = rng.standard_normal((2, batch, 50))
+    Q = root.mT @ root / 50 + 0.1 * np.eye(50)
+    return {"Q": Q, "A": A, "b": b, "G": G, "h": h, "target": target, "u": u}
+
+
+def isotonic(seed: int = 0, size: int = 100_000) -> Workload:
+    """The rising sequence nearest to a noisy ramp u: `Distance(u) + Inequality(G, 0)`."""
+    ramp = np.linspace(0, 10, size)
+    G = csr_array(eye_array(size - 1, size) - eye_array(size - 1, size, k=1))
+    return {"G": G, "target": ramp, "u": ramp + np.random.default_rng(seed).standard_normal(size)}
 
 
 def _with_validation(rows: int) -> int:
