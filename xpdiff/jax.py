@@ -63,7 +63,7 @@ def solve(
         if host == "never":
             raise InputError(
                 'This run needs the host, so host="never" cannot be. Only the default solver is '
-                "traced, on dense data, with no constraint but Box, and functions that JAX can trace."
+                "traced, on dense data, with no constraint but Box, and traceable functions."
             )
         host = "always"
     request = request.map(

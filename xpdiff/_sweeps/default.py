@@ -34,8 +34,8 @@ def solve_to_rtol(task: Task, method: Method = "auto", *, frozen: bool = False) 
     if equation.is_symmetric:
         try:
             return minimise_to_rtol(task, method, frozen=frozen)
-        except SolveError as error:
-            if str(error) == NO_MINIMISER and equation.prox and equation.is_quadratic:
+        except SolveError as refusal:
+            if str(refusal) == NO_MINIMISER and equation.prox and equation.is_quadratic:
                 # As a program, it can be proved unbounded, with the direction named.
                 return solve_program(task, frozen)
             raise
