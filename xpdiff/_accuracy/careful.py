@@ -32,7 +32,10 @@ def refine(task: Task, method: Method = "auto", *, frozen: bool = False) -> Verd
     if found and is_accepted:
         error = float(found.change + found.noise)
         return Verdict(found.guess, found.better, error, "converged", run.inverse.is_direct)
-    return _Careful(run, method).finish(found)
+    # A round holds two whole points, so none may outlive its use.
+    rounds = [found]
+    del found
+    return _Careful(run, method).finish(rounds.pop())
 
 
 class _Careful:
@@ -80,6 +83,7 @@ class _Careful:
             if not move.trusted:
                 guess, least_move, least_share = self._approach(guess), math.inf, math.inf
             left = found.excess * max(move.shrinkage, policy.LEAST_SHRINKAGE)
+            del found, better
             found = run.judge(guess, min(1.0, policy.X_AIM / left))
         return self._close(found.guess, found.better, found.change, "budget spent")
 
