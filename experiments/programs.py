@@ -204,7 +204,7 @@ def draw(result: harness.Result, figure: Any) -> None:
         axes.loglog(trials["margin"], np.maximum(trials[name], 1e-17), ".", ms=4, label=name)
     axes.axhline(RTOL, color="k", ls="--", lw=1, label="rtol")
     axes.set(xlabel="least multiplier or slack", ylabel="relative error")
-    axes.legend(ncols=4)
+    figure.legend(ncols=4, loc="outside upper center")
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -145,7 +145,8 @@ def generalised_lasso(target, weight, D):
     bounds, eye = sp.eye_array(count), sp.diags_array(np.r_[np.ones(size), np.zeros(count)])
     rows = sp.block_array([[sp.csr_array(D), -bounds], [-sp.csr_array(D), -bounds]])
     cost, none = np.r_[-target.ravel(), weight * np.ones(count)], sp.csr_array((0, size + count))
-    return clarabel_solve(eye, cost, none, [], rows, np.zeros(2 * count))[0][:size]
+    x = clarabel_solve(eye, cost, none, [], rows, np.zeros(2 * count), 1e-13)[0]
+    return x[:size]
 
 
 @pytest.mark.parametrize("name", ["fused lasso", "trend filter", "TV", "large TV", "large trend"])
@@ -488,3 +489,10 @@ def test_bad_input_is_refused_by_name(call, words):
 def test_a_slip_or_a_saddle_is_named(attempt, error, message):
     with pytest.raises(error, match=message):
         xd.solve(attempt())
+
+
+@pytest.mark.parametrize("index", [257, 535, 693, 725, 977])
+def test_a_row_with_a_slack_of_1e_9_is_not_taken_for_active(index):
+    found = programs.trial(0, index)
+    assert max(found["x"], found["duals"]) < 1e-8
+    assert found["forward flagged"] or found["forward"] < 1e-8

@@ -31,7 +31,7 @@ class Face:
         # Neither a y that has run off may excuse a gap, nor an x that has run off a slope.
         size, reach = lanes.norm(f.split(self.v).x), lanes.norm(self._start)
         self._least = eps**policy.LEAST_BLUR_POWER * lanes.spread(reach, guess.side)
-        allowed = eps**policy.FLAT_POWER * (lanes.spread(size, guess.side) + program.offset)
+        allowed = eps**policy.AJAR_POWER * (lanes.spread(size, guess.side) + program.offset)
         self._is_ajar = f.is_active & ~(xp.abs(self.point.local.gaps) <= allowed + self._least)
         self.has_settled = has_settled & (eps**policy.RAY_POWER * size <= reach + program.length)
         is_outside = f.is_soft & ~(self._room > 0)
@@ -46,7 +46,7 @@ class Face:
         has_settled = is_solved = lanes.none
         for _ in range(policy.MOST_POLISH_STEPS):
             point, size, goal = f.at(v[0, ...]), lanes.norm(v), lanes.choose(is_open, cut, 1.0)
-            floor = eps**policy.FLAT_POWER * size
+            floor = eps**policy.AJAR_POWER * size
             found = self.system.solve(floor, point.jacobian, point.residual[None, ...], goal)
             v, length = v - found.w, lanes.norm(found.w)
             is_solved = lanes.select(is_open, found.condition < xp.inf, is_solved)

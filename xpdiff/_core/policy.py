@@ -220,6 +220,8 @@ FAULT_POWER = 0.3
 RAY_POWER = 0.25
 # A singular face that leaves more than these bits of a residual may hide a weak direction.
 HIDDEN_BITS = 16
+# Active rows contradict each other if their gaps exceed epsilon to this power of their scale.
+AJAR_POWER = 0.88
 
 # Roots and fixed points
 
