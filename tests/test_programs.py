@@ -309,7 +309,15 @@ def test_a_linear_program_says_that_its_slope_in_the_cost_is_zero(bounds, Q):
     problem = T.QuadraticForm(Q, U) + bounds
     with pytest.warns(xd.ConvergenceWarning, match="smoothing="):
         assert not xd.jacobian(problem, q).value.any()
-    assert np.linalg.norm(xd.jacobian(problem, q, smoothing=0.1).value) > 0.1
+    smoothed = xd.jacobian(problem, q, smoothing=0.1)
+    x = smoothed.solution.x
+    if isinstance(bounds, T.Simplex):
+        inverse = x**2 / 0.1
+        expected = np.outer(inverse, inverse) / inverse.sum() - np.diag(inverse)
+    else:
+        lower = 0 if isinstance(bounds, T.Box) else -1
+        expected = -np.diag(10 / ((x - lower) ** -2 + (1 - x) ** -2))
+    assert_allclose(smoothed.value, expected, rtol=1e-7, atol=1e-12)
 
 
 def test_smoothing_solves_the_barrier_problem():

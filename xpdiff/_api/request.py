@@ -13,10 +13,10 @@ from xpdiff._core.kinds import is_operator
 from xpdiff._core.lazy import lazy
 from xpdiff._core.trees import Leaf, is_nested, leaves, skeleton_of, unnest
 from xpdiff._iteration.first_order import FirstOrder
+from xpdiff._problem.barrier import Barrier
 from xpdiff._problem.param import Param
 from xpdiff._problem.term import Combination, Term
 from xpdiff.terms import Ball, Box, Inequality, Simplex
-from xpdiff.terms._constraints import Barrier
 
 _BARE_NAME = "u"
 

@@ -6,10 +6,8 @@ from typing import Any, ClassVar
 from xpdiff._core.errors import InputError
 from xpdiff._problem.binding import Binding
 from xpdiff._problem.equation import Objective
-from xpdiff._problem.proximal import Split
 from xpdiff._problem.rows import AT_MOST, EQUAL, Rows
 from xpdiff._problem.sum import Sum
-from xpdiff._problem.term import Term
 from xpdiff.terms._data import OnAllOfX, fit_rows, take_vector
 
 
@@ -52,17 +50,3 @@ class Inequality(_Linear):
 
     def __init__(self, G: Any, h: Any) -> None:
         self._take("Gh", G, h)
-
-
-class Barrier(Term):
-    """What `smoothing=` adds to a problem: it turns each inequality into a logarithmic barrier."""
-
-    _described: ClassVar = {"weight": "_smoothing"}
-    _is_smooth = _is_traceable = False
-    _is_entrywise = True
-
-    def __init__(self, smoothing: float) -> None:
-        self._smoothing = smoothing
-
-    def _bind(self, binding: Binding) -> Objective:
-        return Sum(binding.domain, [], Split([], self._smoothing))
