@@ -17,6 +17,8 @@ from xpdiff._core.errors import (
     XpdiffError,
 )
 from xpdiff._core.inputs import Batch
+from xpdiff._criteria.evidence import Evidence
+from xpdiff._criteria.leave_one_out import LeaveOneOut
 from xpdiff._problem.param import Param
 from xpdiff._sweeps.job import Exact, Inexact
 from xpdiff._tuning.tune import Tuned, tune
@@ -28,11 +30,13 @@ __all__ = [
     "Batch",
     "ConvergenceWarning",
     "Derivative",
+    "Evidence",
     "Exact",
     "Inexact",
     "InfeasibleError",
     "InputError",
     "InputTypeError",
+    "LeaveOneOut",
     "MissingExtraError",
     "Param",
     "Solution",

@@ -18,6 +18,7 @@ Status: TypeAlias = Literal[
     "singular Hessian",
     "singular Jacobian",
     "kink",
+    "sampled",
     "failed",
 ]
 

@@ -25,6 +25,10 @@ ADVICE: dict[Status, str] = {
     "cycling": ("The iterates cycle. Shorten the step or lower the momentum, or leave both out."),
     "singular Hessian": DEFECT_MESSAGES[Defect.SINGULAR],
     "singular Jacobian": singular_message(is_map=False),
+    "sampled": (
+        "The outer loss is estimated from random probes, and their error, which `error` gives, "
+        "exceeds rtol. Raise probes, or loosen rtol."
+    ),
     "kink": (
         "u is at a kink of the solution, where the derivative does not exist. The result is "
         "one-sided: it holds the undecided coordinates at zero or at their bounds, and it shares a "
@@ -39,6 +43,7 @@ _WORST_FIRST: tuple[Status, ...] = (
     "cycling",
     "precision stall",
     "kink",
+    "sampled",
     "fixed steps",
     "converged",
 )

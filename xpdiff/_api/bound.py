@@ -103,7 +103,10 @@ class Bound:
             inputs = (a for a in [*self.problem._arguments(), *arguments] if isinstance(a, Input))
             common_space([*inputs, home])
         _check_nested(loss, self.binding)
-        objective = loss._bind(self.binding)
+        is_criterion = any(leaf._reads_problem for leaf in loss._leaves())
+        objective = loss._bind(
+            replace(self.binding, problem=self.objective) if is_criterion else self.binding
+        )
         if objective.prox:
             raise InputError(
                 f"An outer loss must be smooth, so it cannot hold {objective.prox.label}."

@@ -105,7 +105,13 @@ class Call:
             error = late_error(jobs, outcomes) if question else 0.0
             duals = [*map(space.asarray, first.point.duals)]
             x, residual = space.asarray(first.point.x), first.point.optimality
+            noise = self.bound.outer.sampling_error() if self.bound.outer and question else 0.0
+            is_noisy = noise and noise > job.rtol * size(space, value)
         status, complaints = self._status(outcomes, names_shortfall)
+        if noise:
+            error = noise + (error() if callable(error) else error)
+        if is_noisy and status == "converged":
+            status, complaints = "sampled", {0: ADVICE["sampled"]}
         leg = Leg(first.derivative.solver, max(o.derivative.steps for o in outcomes), status)
         loss, statuses = None if loss is None else float(loss), [(first.solve.status, status)]
         return Answer(

@@ -286,3 +286,20 @@ MOST_RESTARTS = 16
 PRECONDITIONER_SLACK = 1e-5
 # The error after a fixed number of steps is measured from a reference within this many bits.
 REFERENCE_BITS = 100
+
+# LeaveOneOut and Evidence.
+
+# A factorisation of this order takes a few seconds, as do the probes that replace it.
+MOST_FACTORISED = 4096
+MOST_DENSIFIED = 2**27
+# A Gram matrix may lose all digits but those of eps to this power.
+GRAM_POWER = 0.7
+# Singular values under this many times √eps are zeros that a square root has raised.
+RANK_ROOTS = 8
+# A leverage this many round-offs from 1 cannot be told from it.
+LEVERAGE_BITS = 100
+PROBES, LEAST_PROBES, PROBE_GROUPS = 128, 32, 8
+# With seven degrees of freedom, 98% of estimates lie within this many standard errors.
+STANDARD_ERRORS = 3
+# Draws are solved for to eps to this power, and kept while x moves by less than this share.
+DRAW_POWER, STILL_DRAWS = 0.35, 1e-3

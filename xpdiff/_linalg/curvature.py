@@ -19,6 +19,10 @@ class Curvature:
     def times(self, z: Array) -> Array:
         return self.weights * z
 
+    def root_times(self, z: Array) -> Array:
+        """R z, for an R with R Rᵀ = W."""
+        return namespace(z).sqrt(self.weights) * z
+
     def steered(self, duals: Iterator[Array]) -> Self:
         """With the next of these as its dual field, if it has one."""
         return self
@@ -49,6 +53,10 @@ class Covariance(Curvature):
         centred = z - xp.sum(self.p * z, axis=-2, keepdims=True)
         centred *= self.weights
         return centred
+
+    def root_times(self, z: Array) -> Array:
+        scaled = super().root_times(z)
+        return scaled - self.p * namespace(z).sum(scaled, axis=-2, keepdims=True)
 
     def variances(self) -> Array:
         return self.weights * (1.0 - self.p)

@@ -24,6 +24,11 @@ class WithIntercept(Matrix):
     def transpose(self, r: Array) -> Array:
         return self._append_sum(self.inner.transpose(r), r)
 
+    def entries(self) -> Array:
+        return self.space.xp.concat(
+            [self.inner.entries(), self.space.ones((self.samples, 1))], axis=1
+        )
+
     def diagonal(self, W: Curvature) -> Array:
         return self._append_sum(self.inner.diagonal(W), W.weights)
 

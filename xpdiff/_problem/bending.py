@@ -14,7 +14,7 @@ class Bending:
 
     def __init__(self, f: "Composite", x: Array, dx: Array, du: Arrays) -> None:
         self._f, self._x, self._dx, self._du, K = f, x, dx, du, f.K
-        xp, z = f.space.xp, K.apply(x)
+        xp, z = f.space.xp, f.scores(x)
         self._at = at = xp, z, f.y
         if f.entries and not f.entries.is_linear:
             raise InputError(
@@ -22,6 +22,8 @@ class Bending:
             )
         self._dK = f.entries.tangent(du) if f.entries else None
         self._dz = K.apply(dx) + self._dK.apply(x) if self._dK else K.apply(dx)
+        if f.moving_offset:
+            self._dz = self._dz + f.moving_offset.tangent(du)
         self._moves = {role: argument.tangent(du) for role, argument in f.moving.items()}
         self._dweight = self._moves.pop("weight", 0 * f.space.zeros(()))
         f.phi._check_bends(has_moving_target="target" in self._moves)
@@ -61,6 +63,8 @@ class Bending:
             own = f.weigh(by_width if role == "width" else -third * f.phi._is_of_residual)
             pull = own + K.sum_channels(mixed * self._dweighted(p, dp))
             u_bar = add_by_name(u_bar, f.moving[role].cotangent(pull))
+        if f.moving_offset:
+            u_bar = add_by_name(u_bar, f.moving_offset.cotangent(dcurved))
         if f.entries and dK:
             curved, spread = f.weigh_channels(curved), 0 * self._dz
             pairs = [
@@ -84,6 +88,9 @@ class Bending:
             crossed = (second[min(role, other), max(role, other)] * d for other, d in moves.items())
             pull = self._dweight * first + f.weigh(sum(crossed, K.sum_channels(mixed * self._dz)))
             u_bar = add_by_name(u_bar, f.moving[role].cotangent(pull))
+        if f.moving_offset:
+            pull = self._dweighted(self._slopes, self._dslopes)
+            u_bar = add_by_name(u_bar, f.moving_offset.cotangent(pull))
         if f.entries:
             pairs = [
                 (self._dweighted(self._slopes, self._dslopes), self._x + 0 * self._dx),
@@ -91,3 +98,29 @@ class Bending:
             ]
             u_bar = add_by_name(u_bar, f.entries.pull(pairs))
         return u_bar
+
+
+def pull_curvature(f: "Composite", x: Array, left: Array, right: Array) -> tuple[Array, Arrays]:
+    """The gradients of Σ ⟨left, w φ″ right⟩, summed over the seeds, in the scores and in u."""
+    xp, u_bar = f.space.xp, Arrays()
+    if f.is_quadratic and "weight" not in f.moving:
+        return 0 * right[0, ...], u_bar
+    at = xp, f.scores(x), f.y
+
+    def total(by_seed: Array) -> Array:
+        return xp.sum(by_seed, axis=0, keepdims=True)
+
+    if weight := f.moving.get("weight"):
+        curved = total(left * f.phi._curvature_times(*at, right))
+        u_bar = weight.cotangent(f.K.sum_channels(curved))
+    if f.is_quadratic:
+        return 0 * right[0, ...], u_bar
+    third, by_width = f.phi._bend(*at, left, right, 0.0)
+    z_bar = f.weigh_channels(total(third))
+    if width := f.moving.get("width"):
+        u_bar = add_by_name(u_bar, width.cotangent(f.weigh(total(by_width))))
+    if (target := f.moving.get("target")) and f.phi._is_of_residual:
+        u_bar = add_by_name(u_bar, target.cotangent(-z_bar))
+    if f.moving_offset:
+        u_bar = add_by_name(u_bar, f.moving_offset.cotangent(z_bar))
+    return z_bar[0, ...], u_bar

@@ -11,6 +11,7 @@ from xpdiff._core.trees import Packing
 from xpdiff._linalg.domain import Domain
 from xpdiff._linalg.operator import Selection
 from xpdiff._problem.coefficient import Coefficient, GroupMap, Product, Varying
+from xpdiff._problem.equation import Equation
 from xpdiff._problem.param import Argument, Param
 
 
@@ -29,6 +30,7 @@ class Binding:
         packing: How that vector holds an x that is nested.
         factors: The parameters that multiply the term being bound.
         faults: Masks of the problems whose arguments are invalid, where that must not raise.
+        problem: The bound problem, while an outer loss is being bound.
     """
 
     space: Space
@@ -43,6 +45,7 @@ class Binding:
     shared: frozenset[str] = frozenset()
     factors: tuple[Param, ...] = ()
     faults: list[Array] = field(default_factory=list)
+    problem: Equation | None = None
 
     @property
     def domain(self) -> Domain:

@@ -31,10 +31,10 @@ class Varying(Protocol):
 class GroupMap:
     """Copies group values to their members, and sums members into groups, along axis 1."""
 
-    def __init__(self, space: Space, groups: Groups, shape: Shape) -> None:
+    def __init__(self, space: Space, groups: Groups, shape: Shape, of: str = "features") -> None:
         features = shape[0] if shape else 0
         if groups.members.size != features:
-            raise InputError(f"groups has {groups.members.size} labels for {features} features.")
+            raise InputError(f"groups has {groups.members.size} labels for {features} {of}.")
         self.count = groups.sizes.size
         self._xp = space.xp
         self._members = space.indices(groups.members)
@@ -165,6 +165,23 @@ class Product:
             for other in (each for each, _ in self._moving if each is not part):
                 total = add_by_name(total, part.cotangent(full * other.tangent(du)))
         return total
+
+
+class Transposed:
+    """A coefficient with its last two axes swapped."""
+
+    def __init__(self, inner: Varying) -> None:
+        self._inner, self.value = inner, inner.value.mT
+        self.least, self.varies = inner.least, inner.varies
+
+    def tangent(self, du: Arrays) -> Array:
+        return self._inner.tangent(du).mT
+
+    def cotangent(self, full: Array) -> Arrays:
+        return self._inner.cotangent(full.mT)
+
+    def bend(self, full: Array, du: Arrays) -> Arrays:
+        return self._inner.bend(full.mT, du)
 
 
 Pairs = Sequence[tuple[Array, Array]]

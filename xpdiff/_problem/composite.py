@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Literal
 
 from xpdiff._core.arrays import Array, Arrays, add_by_name
 from xpdiff._core.lazy import lazy
@@ -16,7 +17,13 @@ from xpdiff._problem.phi import Phi
 
 
 class Composite(Objective):
-    """The weight, the target, the width of φ and the entries of K may each move with u."""
+    """The weight, the target, the width of φ, the entries of K and its offset may move with u.
+
+    Attributes:
+        role: What a statistical model takes it for.
+    """
+
+    role: Literal["loss", "distance", "penalty", "gauge"] = "penalty"
 
     def __init__(
         self,
@@ -26,13 +33,15 @@ class Composite(Objective):
         target: Varying | None = None,
         width: Varying | None = None,
         entries: Entries | None = None,
+        offset: Varying | None = None,
     ) -> None:
-        self.phi, self.weight, self.entries = phi, weight, entries
+        self.phi, self.weight, self.entries, self._offset = phi, weight, entries, offset
+        self.moving_offset = offset if offset and offset.varies else None
         slots = {"weight": weight, "target": target, "width": width}
         self.moving = {role: each for role, each in slots.items() if each and each.varies}
         self.weights = weight.value if weight else K.space.ones(())
         self.y = target.value if target else None
-        self.varies = bool(self.moving or entries)
+        self.varies = bool(self.moving or entries or self.moving_offset)
         least = weight.least if weight else 1.0
         self.penalty_floor = phi.curvature_range[0] * least if K.is_selection else 0.0
         self.convexity = self.penalty_floor if K.rows == K.shape else 0.0
@@ -47,8 +56,15 @@ class Composite(Objective):
         )
         self.is_quadratic = self.constant_hessian is not None
 
-    def at(self, x: Array) -> Linearisation:
-        return _Point(self, x, self.K.apply(x), self.K)
+    def scores(self, x: Array) -> Array:
+        return self.K.apply(x) + self._offset.value if self._offset else self.K.apply(x)
+
+    def at(self, x: Array) -> "CompositePoint":
+        # On an image, memory costs more than a cheap product.
+        return CompositePoint(self, x, self.scores(x), self.K, keeps=not self.is_cheap)
+
+    def at_scores(self, x: Array, z: Array) -> "CompositePoint":
+        return CompositePoint(self, x, z, self.K)
 
     def weigh(self, rows: Array) -> Array:
         return self.weights * rows if self.weight else rows
@@ -71,43 +87,46 @@ class Composite(Objective):
         return part
 
 
-class _Point(Linearisation):
+class CompositePoint(Linearisation):
     equation: Composite
 
-    def __init__(self, f: Composite, x: Array, z: Array, K: Operator) -> None:
+    def __init__(self, f: Composite, x: Array, z: Array, K: Operator, keeps: bool = True) -> None:
         self.equation, self.x, self._K = f, x, K
         self._slopes, self._second = f.phi.derivatives(f.space.xp, z, f.y)
-        # On an image, memory costs more than a cheap product.
-        self._kept = None if K.is_cheap else z
+        self._kept = z if keeps else None
 
     @property
-    def _z(self) -> Array:
-        return self._K.apply(self.x) if self._kept is None else self._kept
+    def z(self) -> Array:
+        return self.equation.scores(self.x) if self._kept is None else self._kept
 
     @lazy
     def residual(self) -> Array:
-        return self._K.transpose(self.equation.weigh_channels(self._slopes))
+        return self._K.transpose(self.weighted_slopes)
+
+    @property
+    def weighted_slopes(self) -> Array:
+        return self.equation.weigh_channels(self._slopes)
 
     @lazy
     def jacobian(self) -> Jacobian:
         f = self.equation
-        return f.constant_hessian or f.K.hessian(f.domain, self._curvature)
+        return f.constant_hessian or f.K.hessian(f.domain, self.curvature)
 
     @lazy
-    def _curvature(self) -> Curvature:
+    def curvature(self) -> Curvature:
         return self.equation.phi._describe_curvature(self.equation.weights, self._second())
 
     @lazy
     def _losses(self) -> Array:
         f = self.equation
-        return f.phi.loss(f.space.xp, self._z, f.y)
+        return f.phi.loss(f.space.xp, self.z, f.y)
 
     @lazy
     def _by_argument(self) -> dict[str, tuple[Array, Array]]:
         """The weighted derivatives of φ and of its slopes, in the target and in the width."""
         f = self.equation
         rules = {"target": f.phi.target_derivatives, "width": f.phi._width_derivatives}
-        found = {role: rules[role](f.space.xp, self._z, f.y) for role in f.moving if role in rules}
+        found = {role: rules[role](f.space.xp, self.z, f.y) for role in f.moving if role in rules}
         return {role: (f.weigh(a), f.weigh_channels(b)) for role, (a, b) in found.items()}
 
     def _slopes_by(self, role: str) -> Array:
@@ -119,20 +138,29 @@ class _Point(Linearisation):
     def mixed(self, du: Arrays) -> Array:
         f, K = self.equation, self.equation.K
         moves = [self._slopes_by(r) * K.over_channels(a.tangent(du)) for r, a in f.moving.items()]
+        if f.moving_offset:
+            moves.append(self.curvature.times(f.moving_offset.tangent(du)))
         if not f.entries:
             return K.transpose(sum(moves[1:], moves[0]))
         dK = f.entries.tangent(du)
-        moved = sum(moves, self._curvature.times(dK.apply(self.x)))
-        return K.transpose(moved) + dK.transpose(f.weigh_channels(self._slopes))
+        moved = sum(moves, self.curvature.times(dK.apply(self.x)))
+        return K.transpose(moved) + dK.transpose(self.weighted_slopes)
 
-    def mixed_transpose(self, v: Array) -> Arrays:
+    def pull_slopes(self, moved: Array) -> Arrays:
+        """The gradient of ⟨moved, `weighted_slopes`⟩ in all that moves but K."""
         f, K, total = self.equation, self.equation.K, Arrays()
-        moved = K.apply(v)
         for role, argument in f.moving.items():
             pulls = K.sum_channels(self._slopes_by(role) * moved)
             total = add_by_name(total, argument.cotangent(pulls))
+        if f.moving_offset:
+            total = add_by_name(total, f.moving_offset.cotangent(self.curvature.times(moved)))
+        return total
+
+    def mixed_transpose(self, v: Array) -> Arrays:
+        f = self.equation
+        total = self.pull_slopes(moved := f.K.apply(v))
         if f.entries:
-            pairs = (f.weigh_channels(self._slopes), v), (self._curvature.times(moved), self.x)
+            pairs = (self.weighted_slopes, v), (self.curvature.times(moved), self.x)
             total = add_by_name(total, f.entries.pull(pairs))
         return total
 
@@ -141,8 +169,10 @@ class _Point(Linearisation):
         for role, argument in f.moving.items():
             first = self._losses if role == "weight" else self._by_argument[role][0]
             total = add_by_name(total, argument.cotangent(first[None, ...]))
+        if f.moving_offset:
+            total = add_by_name(total, f.moving_offset.cotangent(self.weighted_slopes[None, ...]))
         if f.entries:
-            pair = f.weigh_channels(self._slopes), self.x[None, ...]
+            pair = self.weighted_slopes, self.x[None, ...]
             total = add_by_name(total, f.entries.pull([pair]))
         return total
 
@@ -164,7 +194,7 @@ class _Point(Linearisation):
         weighted = f.weigh_channels(image)
 
         def line(t: Array, x: Array) -> tuple[Linearisation, Array]:
-            point = _Point(f, x, self._z + t * image, K)
+            point = CompositePoint(f, x, self.z + t * image, K)
             point.is_carried = True
             return point, f.space.inner(point._slopes, weighted)
 

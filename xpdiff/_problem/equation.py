@@ -21,8 +21,9 @@ Kind: TypeAlias = Literal["minimum", "root", "fixed point"]
 Line: TypeAlias = Callable[[Array, Array], tuple["Linearisation", Array]]
 
 NO_BEND = (
-    "A second derivative cannot be taken of derivatives that you wrote, or of a Sharded term. "
-    "Give the function alone to from_function, fixed_point or root, or use built-in terms."
+    "A second derivative cannot be taken of derivatives that you wrote, of a Sharded term, or of "
+    "LeaveOneOut or Evidence. Give the function alone to from_function, fixed_point or root, "
+    "or use built-in terms."
 )
 
 
@@ -62,6 +63,10 @@ class Equation(ABC):
     def bounds(self) -> tuple[float, float]:
         """The paper's m and L, valid at every x. May cost a few products."""
         return self.convexity, math.inf
+
+    def sampling_error(self) -> float:
+        """For an outer loss that random probes estimate: that of the latest hypergradient."""
+        return 0.0
 
     def on_support(self, support: Support) -> "Equation | None":
         """F with all other coordinates at zero, if its cost can be made to follow `support`."""

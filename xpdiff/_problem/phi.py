@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from xpdiff._core.arrays import Array
+from xpdiff._core.arrays import Array, Space
 from xpdiff._core.errors import InputTypeError
 from xpdiff._linalg.curvature import Curvature
 
@@ -49,6 +49,10 @@ class Phi(ABC):
         """The second derivatives of ℓ in "target" and "width", by pairs in that order."""
         raise NotImplementedError
 
+    def _log_normaliser(self, space: Space, y: Array) -> Array | None:
+        """What ℓ lacks of a negative log-likelihood, for each row."""
+        return None
+
     def _check_bends(self, has_moving_target: bool) -> None:
         """A subclass that changes `derivatives` must not inherit the higher ones."""
 
@@ -58,7 +62,9 @@ class Phi(ABC):
 
         name = type(self).__name__
         if not has("third_derivative", "_bend"):
-            raise InputTypeError(f"A second derivative needs {name} to define third_derivative.")
+            raise InputTypeError(
+                f"A second derivative or a criterion needs {name} to define third_derivative."
+            )
         if has_moving_target and not has("_argument_curvature"):
             raise InputTypeError(f"{name} has no second derivative in y. Use from_function.")
 

@@ -19,6 +19,7 @@ class Proximal(ABC):
         has_map: Whether `at` works, as first-order solvers need.
         has_faces: Whether it only ever holds single coordinates fixed. `entries`, and the methods
             of `Shrinkage` that speak of a face, exist only then.
+        is_polyhedral: Whether it has faces, and is linear on each.
         holds_zeros: Whether every coordinate that g holds fixed is at 0, whatever u is.
         box: The lower and the upper bounds, if g is nothing more than those.
         smoothing: The weight of the logarithmic barriers that stand for its inequalities, or 0.
@@ -27,6 +28,7 @@ class Proximal(ABC):
 
     label: str
     has_map, has_faces, holds_zeros, varies = True, False, True, True
+    is_polyhedral = False
     box: tuple[Array, Array] | None = None
     smoothing = 0.0
 
@@ -53,7 +55,11 @@ class Proximal(ABC):
         return self
 
     def plus(self, other: "Proximal") -> "Proximal":
-        return Split([self, other])
+        return other.after(self) or Split([self, other])
+
+    def after(self, first: "Proximal") -> "Proximal | None":
+        """Their sum, if its proximal map is this one's applied after that of `first`."""
+        return None
 
     def pieces(self) -> Sequence["Proximal"]:
         """The same as a sum of `Rows`, as far as it can be written so."""

@@ -48,6 +48,9 @@ class Sum(Objective):
         bounds = [(c, *part.bounds()) for c, part in self.parts if c]
         return sum(c * low for c, low, _ in bounds), sum(c * high for c, _, high in bounds)
 
+    def sampling_error(self) -> float:
+        return sum(c * part.sampling_error() for c, part in self.parts)
+
     def on_support(self, support: Support) -> Equation | None:
         cheap = [(c, part, part.on_support(support)) for c, part in self.parts]
         if not any(own for _, _, own in cheap):

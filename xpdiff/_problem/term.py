@@ -29,6 +29,8 @@ class Term(Holder, ABC):
     __array_ufunc__ = None
     # A term made of the user's callables may read any part of u, with no `Param` to say so.
     _reads_all_of_u = False
+    # Whether it is an outer loss that needs the bound problem.
+    _reads_problem = False
     _intercept = False
     # Whether an infinite argument has a meaning, as a bound or as a weight that forces a zero.
     _allows_infinite = False

@@ -22,9 +22,16 @@ class Charbonnier(LinearLoss):
     _described: ClassVar = {"eps": "_eps"}
 
     def __init__(
-        self, A: Any, y: Any, weights: Any = None, *, eps: Any, intercept: bool = False
+        self,
+        A: Any,
+        y: Any,
+        weights: Any = None,
+        *,
+        eps: Any,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
-        super().__init__(A, y, weights, intercept=intercept)
+        super().__init__(A, y, weights, intercept=intercept, offset=offset)
         self._eps: Any = take_width("eps", eps)
 
     def _bind_phi(self, binding: Binding, rows: Shape) -> tuple[Phi, Coefficient | None]:

@@ -1,6 +1,7 @@
 """The group lasso's penalty."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -87,6 +88,71 @@ class _GroupNorm(Proximal):
 
     def scaled(self, factor: float) -> Proximal:
         return _GroupNorm(self.weights.scaled(factor), self._groups)
+
+    def after(self, first: Proximal) -> Proximal | None:
+        return _SparseGroups(first, self) if first.is_polyhedral and first.holds_zeros else None
+
+    def plus(self, other: Proximal) -> Proximal:
+        return self.after(other) or super().plus(other)
+
+
+class _SparseGroups(Proximal):
+    """With L1 or a sign constraint, the two proximal maps apply one after the other."""
+
+    has_faces = True
+
+    def __init__(self, entrywise: Proximal, grouped: _GroupNorm) -> None:
+        self._entrywise, self._grouped = entrywise, grouped
+        self.label = f"{entrywise.label} + GroupL1"
+
+    def at(self, z: Array, step: Array | float, slack: Array | None = None) -> Shrinkage:
+        first = self._entrywise.at(z, step, slack)
+        return _InTurn(first, self._grouped.at(first.x, step, slack), self._grouped.space)
+
+    def entries(self, x: Array) -> Array:
+        return self._entrywise.entries(x) + self._grouped.entries(x)
+
+    def metric(self, diagonal: Array) -> Array:
+        return self._grouped.metric(diagonal)
+
+    def scaled(self, factor: float) -> Proximal:
+        return self._entrywise.scaled(factor).plus(self._grouped.scaled(factor))
+
+    def after(self, first: Proximal) -> Proximal | None:
+        return self._grouped.after(self._entrywise.plus(first)) if first.is_polyhedral else None
+
+    def plus(self, other: Proximal) -> Proximal:
+        return self.after(other) or super().plus(other)
+
+    def pieces(self) -> Sequence[Proximal]:
+        return [*self._entrywise.pieces(), self._grouped]
+
+
+class _InTurn(Shrinkage):
+    def __init__(self, first: Shrinkage, second: Shrinkage, space: Space) -> None:
+        self._first, self._second, self._space = first, second, space
+        self.x, self.free = second.x, first.free & second.free
+
+    def along_z(self, dz: Array) -> Array:
+        return self._second.along_z(self._first.along_z(dz))
+
+    def along_u(self, du: Arrays) -> Array:
+        return self._second.along_z(self._first.along_u(du)) + self._second.along_u(du)
+
+    def along_u_transpose(self, x_bar: Array) -> Arrays:
+        early = self._first.along_u_transpose(self._second.along_z(x_bar))
+        return add_by_name(early, self._second.along_u_transpose(x_bar))
+
+    def margin(self) -> Array:
+        xp, of_group = self._space.xp, self._second.margin()
+        return xp.where(self._second.free, xp.minimum(of_group, self._first.margin()), of_group)
+
+    def confine(self, y: Array) -> Array:
+        return self._second.confine(self._first.confine(y))
+
+    def smooth_penalty(self) -> Objective:
+        parts = self._first.smooth_penalty(), self._second.smooth_penalty()
+        return Sum(parts[0].domain, [(1.0, part) for part in parts])
 
 
 class _GroupShrinkage(Shrinkage):

@@ -16,6 +16,8 @@ from xpdiff._problem.coefficient import Coefficient
 from xpdiff._problem.param import Param, code_labels, listed
 from xpdiff.terms._linear import LinearLoss
 
+_SOFT = "Logistic and Softmax take probabilities with soft=True."
+
 
 @dataclass(frozen=True, eq=False)
 class _Codes(Input):
@@ -37,15 +39,22 @@ class Classifier(LinearLoss):
     _label_name = "y"
     _target: _Codes
 
-    _described: ClassVar = {"distinct": "_distinct"}
+    # Whether the targets are probabilities, which are plain arguments.
+    _is_soft = False
+
+    _described: ClassVar = {"distinct": "_distinct", "soft": "_is_soft"}
 
     def _take_targets(self, y: Any) -> None:
         name, is_batched = self._label_name, isinstance(y, Batch)
+        if self._is_soft:
+            self._distinct: tuple[Any, ...] = ()
+            super()._take_targets(y)
+            return
         if isinstance(y, Param):
             raise InputTypeError(f"{name} holds class labels, which have no derivative.")
         given, y = y, y.array if is_batched else y
         if is_unreadable(y):
-            self._distinct: tuple[Any, ...] = ()
+            self._distinct = ()
             self._target = _Codes(name, y, pins_library=True, is_batched=is_batched)
             return
         is_array = compat.is_array_api_obj(y)
@@ -55,7 +64,7 @@ class Classifier(LinearLoss):
         self._check_rows(shape, self._matrix.shape[0] if isinstance(self._matrix, Input) else None)
         self._distinct, codes = code_labels(name, host)
         if len(self._distinct) > 2 and any(isinstance(v, float) and v % 1 for v in self._distinct):
-            raise InputError(f"{name} holds continuous values, not class labels.")
+            raise InputError(f"{name} holds continuous values, not class labels. {_SOFT}")
         codes = codes.reshape(host.shape[: 1 + is_batched])
         on_device = is_array and host.dtype.kind in "biuf"
         if on_device:
@@ -65,7 +74,7 @@ class Classifier(LinearLoss):
 
     def _check_rows(self, shape: Shape, rows: int | None) -> None:
         name = self._label_name
-        hint = " For one row of labels a problem, wrap it in Batch." * (
+        hint = f" For one row of labels a problem, wrap it in Batch. {_SOFT}" * (
             len(shape) == 2 and shape[1] > 1
         )
         if rows is not None and shape not in ((rows,), (rows, 1)):
@@ -77,6 +86,8 @@ class Classifier(LinearLoss):
 
     def _current(self) -> Self:
         current, codes = super()._current(), self._target
+        if self._is_soft:
+            return current
         source = codes.source.array if isinstance(codes.source, Batch) else codes.source
         if source is not None and not np.array_equal(to_host(source), codes.seen):
             current = copy.copy(current)
@@ -88,6 +99,14 @@ class Classifier(LinearLoss):
 
     def _labels(self) -> tuple[Any, ...]:
         return self._distinct
+
+    def _bind_probabilities(self, binding: Binding, shape: Shape) -> Coefficient:
+        shares = binding.target(self._target, shape)
+        if binding.refuses(
+            (shares.value < 0) | (shares.value > 1), binding.is_batched(self._target)
+        ):
+            raise InputError(f"With soft=True, {self._label_name} must lie between 0 and 1.")
+        return shares
 
     def _class_indices(self, binding: Binding, classes: tuple[Any, ...], rows: Shape) -> Array:
         """Each sample's index into `classes`."""
@@ -123,8 +142,10 @@ class BinaryClassifier(Classifier):
 
     _label_name = "b"
 
-    def __init__(self, A: Any, b: Any, weights: Any = None, *, intercept: bool = False) -> None:
-        super().__init__(A, b, weights, intercept=intercept)
+    def __init__(
+        self, A: Any, b: Any, weights: Any = None, *, intercept: bool = False, offset: Any = None
+    ) -> None:
+        super().__init__(A, b, weights, intercept=intercept, offset=offset)
         self._check_two(self._distinct)
 
     def _bind_targets(self, binding: Binding, rows: Shape) -> Coefficient:

@@ -9,11 +9,11 @@ from xpdiff._core.errors import InputError
 from xpdiff._linalg.matrix import Matrix, PerTarget
 from xpdiff._linalg.operator import Operator
 from xpdiff._problem.binding import Binding
-from xpdiff._problem.coefficient import Coefficient
+from xpdiff._problem.coefficient import Coefficient, Varying
 from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
 from xpdiff._problem.linear_map import Bound, LinearMap, fitted
-from xpdiff._problem.param import take_argument, take_weight
+from xpdiff._problem.param import Argument, take_argument, take_weight
 from xpdiff._problem.phi import Phi
 from xpdiff._problem.term import Term
 from xpdiff.terms._data import bind_data, bind_on_x, columns_of, fit_rows, needed_shape, take_data
@@ -31,6 +31,8 @@ class LinearLoss(Term, Phi):
             too. For one of `xpdiff.operators`, it has the shape of that one's results.
         weights: One weight a sample; or a `Param`.
         intercept: Append an intercept to x, which no penalty touches.
+        offset: Added to the scores, as the logarithm of an exposure is: one number, or one a
+            score; or a `Param`.
 
     Attributes:
         curvature_range: Bounds on ∂²ℓ/∂z² over all z and y.
@@ -38,15 +40,21 @@ class LinearLoss(Term, Phi):
 
     # Whether y holds the two parts of complex numbers.
     _is_complex = False
+    _offset: Argument | None = None
 
     _described: ClassVar = {
         "matrix": "_matrix",
         "target": "_target",
         "weights": "_weights",
         "intercept": "_intercept",
+        "offset": "_offset",
     }
 
-    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False, offset: Any = None
+    ) -> None:
+        if offset is not None:
+            self._offset = take_argument("offset", offset)
         self._take_data(A, y)
         self._weights = None if weights is None else take_weight("weights", weights)
         self._intercept = bool(intercept)
@@ -134,4 +142,10 @@ class LinearLoss(Term, Phi):
         target = self._bind_scores(binding, K)
         phi, width = self._bind_phi(binding, K.rows)
         weights = binding.optional_weight(self._weights, K.rows)
-        return Composite(K, phi, weights, target, width, entries)
+        offset = self._bind_offset(binding, self._offset, K) if self._offset else None
+        loss = Composite(K, phi, weights, target, width, entries, offset)
+        loss.role = "loss"
+        return loss
+
+    def _bind_offset(self, binding: Binding, offset: Argument, K: Operator) -> Varying:
+        return binding.target(offset, K.rows)

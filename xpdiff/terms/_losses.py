@@ -1,10 +1,13 @@
 """The scalar function of each linear-model loss."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from xpdiff._core.arrays import Array, Shape
+import numpy as np
+
+from xpdiff._core.arrays import Array, Shape, Space, to_host
 from xpdiff._core.errors import InputError
 from xpdiff._core.inputs import Input, as_pairs, is_complex, take_pairs
 from xpdiff._core.kinds import is_operator
@@ -26,10 +29,34 @@ def _number(xp: Any, value: Any, like: Array) -> Array:
 class Logistic(BinaryClassifier):
     """Σᵢ wᵢ log(1 + exp(−bᵢ ⟨aᵢ, x⟩)), with the larger of b's two labels as +1.
 
-    The arguments are those of `LinearLoss`.
+    Args:
+        soft: b holds the probability of the larger label, and may be a `Param`.
+
+    The other arguments are those of `LinearLoss`.
     """
 
     curvature_range = (0.0, 0.25)
+
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        weights: Any = None,
+        *,
+        intercept: bool = False,
+        offset: Any = None,
+        soft: bool = False,
+    ) -> None:
+        self._is_soft = bool(soft)
+        super().__init__(A, b, weights, intercept=intercept, offset=offset)
+
+    def _bind_targets(self, binding: Binding, rows: Shape) -> Coefficient:
+        if self._is_soft:
+            return self._bind_probabilities(binding, rows)
+        return super()._bind_targets(binding, rows)
+
+    def _bind_phi(self, binding: Binding, rows: Shape) -> tuple[Phi, Coefficient | None]:
+        return _CrossEntropy() if self._is_soft else self, None
 
     def loss(self, xp: Any, z: Array, y: Array) -> Array:
         size = xp.abs(z)
@@ -43,6 +70,30 @@ class Logistic(BinaryClassifier):
 
     def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
         return -xp.tanh(z / 2) * self.derivatives(xp, z, y)[1]()
+
+
+class _CrossEntropy(Phi):
+    """The logistic loss against a probability y."""
+
+    curvature_range = (0.0, 0.25)
+
+    def loss(self, xp: Any, z: Array, y: Array) -> Array:
+        size = xp.abs(z)
+        return (1 - y) * (size + z) / 2 + y * (size - z) / 2 + xp.log1p(xp.exp(-size))
+
+    def derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Callable[[], Array]]:
+        odds = xp.exp(z)
+        yes, no = 1 / (1 + 1 / odds), 1 / (1 + odds)
+        return (1 - y) * yes - y * no, lambda: yes * no
+
+    def target_derivatives(self, xp: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        return -z, -xp.ones_like(z)
+
+    def third_derivative(self, xp: Any, z: Array, y: Array) -> Array:
+        return -xp.tanh(z / 2) * self.derivatives(xp, z, y)[1]()
+
+    def _argument_curvature(self, xp: Any, z: Array, y: Array) -> dict[tuple[str, str], Array]:
+        return {("target", "target"): xp.zeros_like(z)}
 
 
 class SquaredHinge(BinaryClassifier):
@@ -102,9 +153,16 @@ class Huber(LinearLoss):
     _described: ClassVar = {"delta": "_delta"}
 
     def __init__(
-        self, A: Any, y: Any, weights: Any = None, *, delta: Any = 1.0, intercept: bool = False
+        self,
+        A: Any,
+        y: Any,
+        weights: Any = None,
+        *,
+        delta: Any = 1.0,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
-        super().__init__(A, y, weights, intercept=intercept)
+        super().__init__(A, y, weights, intercept=intercept, offset=offset)
         self._delta = take_width("delta", delta)
 
     def _bind_phi(self, binding: Binding, rows: Shape) -> tuple[Phi, Coefficient | None]:
@@ -161,6 +219,10 @@ class Poisson(LinearLoss):
 
     def _argument_curvature(self, xp: Any, z: Array, y: Array) -> dict[tuple[str, str], Array]:
         return {("target", "target"): xp.zeros_like(z)}
+
+    def _log_normaliser(self, space: Space, y: Array) -> Array:
+        counts, places = np.unique(to_host(y), return_inverse=True)
+        return space.asarray(np.vectorize(math.lgamma)(counts + 1.0)[places].reshape(y.shape))
 
     def _bind_targets(self, binding: Binding, rows: Shape) -> Coefficient:
         counts = super()._bind_targets(binding, rows)

@@ -14,24 +14,29 @@ from xpdiff._problem.term import Term
 
 
 class Ridge(Term):
-    """½ Σ weight · x².
+    """½ Σ weight · (x − centre)².
 
     Args:
         weight: One number, one a feature, one a group or one an entry of x; or a `Param`.
         groups: A label for each feature. `weight[g]` then belongs to the g-th smallest label.
+        centre: One number, or one an entry of x but for the intercept; or a `Param`.
     """
 
     _is_entrywise = True
-    _described: ClassVar = {"weight": "_weight", "groups": "_groups"}
+    _described: ClassVar = {"weight": "_weight", "groups": "_groups", "centre": "_centre"}
+    _centre: Argument | None = None
 
-    def __init__(self, weight: Any, *, groups: Any = None) -> None:
+    def __init__(self, weight: Any, *, groups: Any = None, centre: Any = None) -> None:
+        if centre is not None:
+            self._centre = take_argument("centre", centre)
         self._weight: Argument = take_weight("weight", weight)
         self._groups = None if groups is None else Groups(groups)
 
     def _bind(self, binding: Binding) -> Objective:
         K = binding.penalised
         groups = GroupMap(binding.space, self._groups, K.rows) if self._groups else None
-        return Composite(K, Square(), binding.weight(self._weight, K.rows, groups))
+        centre = binding.target(self._centre, K.rows) if self._centre else None
+        return Composite(K, Square(), binding.weight(self._weight, K.rows, groups), centre)
 
 
 class Distance(Term):
@@ -53,4 +58,6 @@ class Distance(Term):
     def _bind(self, binding: Binding) -> Objective:
         K = Selection(binding.space, binding.shape)
         weight = binding.optional_weight(None, K.rows)
-        return Composite(K, Square(), weight, binding.target(self._target, K.rows))
+        distance = Composite(K, Square(), weight, binding.target(self._target, K.rows))
+        distance.role = "distance"
+        return distance

@@ -115,7 +115,7 @@ class _Bounds:
 
 
 class _Separable(Proximal):
-    has_faces = True
+    has_faces = is_polyhedral = True
 
     def __init__(self, weights: Weights, bounds: _Bounds | None) -> None:
         self.weights, self.bounds, self.xp = weights, bounds, weights.space.xp

@@ -7,17 +7,21 @@ from typing import Any, ClassVar
 import numpy as np
 
 from xpdiff._core.arrays import Array, Shape, Space
-from xpdiff._core.errors import InputError
+from xpdiff._core.errors import InputError, InputTypeError
 from xpdiff._linalg.curvature import Covariance, Curvature
 from xpdiff._linalg.matrix import Matrix, PerClass
 from xpdiff._linalg.operator import Operator
 from xpdiff._problem.binding import Binding
-from xpdiff._problem.coefficient import Coefficient
+from xpdiff._problem.coefficient import Coefficient, Transposed, Varying
 from xpdiff._problem.composite import Composite
 from xpdiff._problem.equation import Objective
+from xpdiff._problem.param import Argument, Param
 from xpdiff._problem.phi import Square
 from xpdiff._problem.sum import Sum
 from xpdiff.terms._labels import Classifier
+
+# Probabilities that were stored in single precision sum to 1 within this.
+_SUM_SLACK = 1e-5
 
 
 class Softmax(Classifier):
@@ -28,6 +32,7 @@ class Softmax(Classifier):
 
     Args:
         classes: Labels that get a column even if y lacks them.
+        soft: y has a row for each sample, with its probability of each class.
 
     The other arguments are those of `LinearLoss`.
     """
@@ -37,9 +42,20 @@ class Softmax(Classifier):
     _described: ClassVar = {"more_classes": "_more_classes"}
 
     def __init__(
-        self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False, classes: Any = ()
+        self,
+        A: Any,
+        y: Any,
+        weights: Any = None,
+        *,
+        intercept: bool = False,
+        classes: Any = (),
+        offset: Any = None,
+        soft: bool = False,
     ) -> None:
-        super().__init__(A, y, weights, intercept=intercept)
+        if soft and isinstance(y, Param):
+            raise InputTypeError("Softmax has no derivative in its soft labels.")
+        self._is_soft = bool(soft)
+        super().__init__(A, y, weights, intercept=intercept, offset=offset)
         self._more_classes = tuple(np.atleast_1d(classes).tolist())
 
     def loss(self, xp: Any, z: Array, y: Array) -> Array:
@@ -50,6 +66,8 @@ class Softmax(Classifier):
         """The slope, and the probabilities p, from which the curvature is diag(p) − p pᵀ."""
         odds = xp.exp(z - xp.max(z, axis=-2, keepdims=True))
         p = odds / xp.sum(odds, axis=-2, keepdims=True)
+        if self._is_soft:
+            return p - y, lambda: p
         # The true class gets minus the others' sum, because p − 1 is round-off when p is near 1.
         others = p - y * p
         return others - y * xp.sum(others, axis=-2, keepdims=True), lambda: p
@@ -63,10 +81,16 @@ class Softmax(Classifier):
         return moved * centred - shares * xp.sum(moved * p, axis=-2, keepdims=True), None
 
     def _labels(self) -> tuple[Any, ...]:
+        if self._is_soft and not self._more_classes:
+            return tuple(range(self._target.shape[-1] if self._target.shape else 0))
         return self._distinct + self._more_classes
 
     def _classes(self, binding: Binding) -> tuple[Any, ...]:
         classes = binding.classes or tuple(sorted(set(self._labels())))
+        if self._is_soft and (self._target.shape[1:] != (len(classes),) or len(classes) < 2):
+            raise InputError(
+                f"With soft=True, y needs a column a class, but it has shape {self._target.shape}."
+            )
         if len(classes) < 2 and not self._distinct:
             raise InputError("Softmax cannot read traced or mapped labels. Pass classes=range(n).")
         if len(classes) < 2:
@@ -75,10 +99,20 @@ class Softmax(Classifier):
 
     def _bind_targets(self, binding: Binding, rows: Shape) -> Coefficient:
         classes, space = self._classes(binding), binding.space
-        indices = self._class_indices(binding, classes, rows)[..., None, :]
-        one_hot = space.asarray(space.indices(np.arange(len(classes))[:, None]) == indices)
+        if self._is_soft:
+            shares = self._bind_probabilities(binding, (*rows, len(classes))).value.mT
+            sums = space.xp.sum(shares, axis=-2, keepdims=True)
+            if binding.refuses(space.xp.abs(sums - 1) > _SUM_SLACK, self._target.is_batched):
+                raise InputError("With soft=True, each row of y must sum to 1.")
+            shares = shares / sums
+        else:
+            indices = self._class_indices(binding, classes, rows)[..., None, :]
+            shares = space.asarray(space.indices(np.arange(len(classes))[:, None]) == indices)
         shape = (len(classes), *rows)
-        return Coefficient(space, "y", one_hot, shape, shape)
+        return Coefficient(space, "y", shares, shape, shape)
+
+    def _bind_offset(self, binding: Binding, offset: Argument, K: Operator) -> Varying:
+        return Transposed(binding.target(offset, K.rows + K.channels))
 
     def _columns(self, binding: Binding) -> Shape:
         return (len(self._classes(binding)),)
@@ -102,6 +136,7 @@ class Softmax(Classifier):
             weight = Coefficient(space, "strength", strength / classes, (1,), (1,))
             return Sum(binding.domain, [(1.0, loss), (1.0, Composite(K, Square(), weight))])
         centring = Composite(K, Square())
+        centring.role = "gauge"
         return Sum(binding.domain, [(1.0, loss), (float(strength[0]) / classes, centring)])
 
 
