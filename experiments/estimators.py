@@ -1,10 +1,12 @@
 """The tuned estimators against scikit-learn's grids: losses, and the time of a fit."""
 
 import argparse
+import importlib
 import sys
 import time
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +19,15 @@ if not __package__:
 import sklearn
 from sklearn import datasets
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LassoCV, LogisticRegressionCV
+from sklearn.linear_model import LassoCV, LogisticRegressionCV, RidgeCV
 from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, StratifiedKFold, train_test_split
 from sklearn.preprocessing import StandardScaler, scale
 
 from asv_bench.benchmarks._workloads import lasso
 from experiments import _harness as harness
-from xpdiff.sklearn import TunedLasso, TunedLogisticRegression
+from experiments import _tables
+from xpdiff.sklearn import TunedLasso, TunedLogisticRegression, TunedRidge
 
 NAME = "estimators"
 FOLDS = 5
@@ -32,6 +35,22 @@ STUDIES = {
     "single": "One penalty: cross-validated log-loss, against LogisticRegressionCV(Cs=50)",
     "feature": "One penalty a feature: mean test log-loss, against LogisticRegressionCV",
     "lasso": "The lasso: cross-validated squared error, against LassoCV",
+    "ridge tables": 'TunedRidge(cv="loo"): test squared error, against RidgeCV on 100 values',
+    "lasso tables": "TunedLasso: test squared error, against LassoCV",
+    "logistic tables": 'TunedLogisticRegression(cv="loo"): test log-loss, against its grid',
+}
+RIVALS = {
+    "ridge tables": (
+        partial(TunedRidge, cv="loo"),
+        partial(RidgeCV, np.logspace(-4, 6, 100)),
+        "RidgeRegression",
+    ),
+    "lasso tables": (TunedLasso, LassoCV, None),
+    "logistic tables": (
+        partial(TunedLogisticRegression, cv="loo"),
+        partial(LogisticRegressionCV, scoring="neg_log_loss"),
+        "LogisticRegression",
+    ),
 }
 
 
@@ -41,6 +60,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--studies", nargs="+", choices=STUDIES, default=list(STUDIES), help="default: all")
     add("--splits", type=harness.at_least(1), default=10, help="test splits (default: 10)")
     add("--small", action="store_true", help="leave out digits and the wide lasso")
+    add("--bbai", action="store_true", help="on the tables, compare with bbai too")
     add("--cpu-time", action="store_true", help="time by CPU, for a busy machine")
     return parser.parse_args(argv)
 
@@ -108,6 +128,30 @@ def sparse_regression(name: str, arguments: argparse.Namespace) -> Any:
     return [ours.cv_loss_, best_of_grid(grid.mse_path_.T, splits)], seconds
 
 
+def table(study: str, name: str, arguments: argparse.Namespace) -> Any:
+    """The mean test loss and the median time over 70/30 splits, with bbai's if it is asked for."""
+    (ours, grid, in_bbai), data, rows = RIVALS[study], _tables.load(name), []
+    makers, is_classes = [ours, grid], name in _tables.CLASSIFICATION
+    if in_bbai and arguments.bbai:
+        makers.append(getattr(importlib.import_module("bbai.glm"), in_bbai))
+    for seed in range(arguments.seed, arguments.seed + arguments.splits):
+        strata = data[1] if is_classes else None
+        X, X_test, y, y_test = train_test_split(
+            *data, test_size=0.3, stratify=strata, random_state=seed
+        )
+        X, X_test = map(StandardScaler().fit(X).transform, (X, X_test))
+        models = [make() for make in makers]
+        seconds = [timed_fit(model, X, y, arguments) for model in models]
+        losses = [
+            log_loss(y_test, model.predict_proba(X_test))
+            if is_classes
+            else np.mean((model.predict(X_test) - y_test) ** 2)
+            for model in models
+        ]
+        rows.append([losses, seconds])
+    return np.mean(rows, axis=0)[0], np.median(rows, axis=0)[1]
+
+
 def measure(arguments: argparse.Namespace) -> harness.Result:
     """Each entry holds the losses and then the seconds, ours before scikit-learn's."""
     plans = {
@@ -118,6 +162,12 @@ def measure(arguments: argparse.Namespace) -> harness.Result:
         ),
         "lasso": (sparse_regression, ["diabetes", "1,000 × 20,000"]),
     }
+    for study in (each for each in RIVALS if each in arguments.studies):
+        names = _tables.CLASSIFICATION if study == "logistic tables" else _tables.REGRESSION
+        found = [name for name in names if _tables.load(name)]
+        if found != names:
+            print("For all tables: pip install --no-deps ISLP statsmodels", file=sys.stderr)
+        plans[study] = partial(table, study), found
     skipped = ("digits", "1,000") if arguments.small else ()
     arrays = {
         study: {
@@ -135,14 +185,18 @@ def describe(result: harness.Result) -> str:
     tables = []
     unit = "CPU s" if result.settings["cpu_time"] else "s"
     for study, rows in result.arrays.items():
+        has_bbai = any(row.shape[1] > 2 for row in rows.values())
         lines = [
             f"{STUDIES[study]}\n",
-            f"| Data | xpdiff | Grid | Ratio | xpdiff, {unit} | Grid, {unit} |",
-            "|---|--:|--:|--:|--:|--:|",
+            f"| Data | xpdiff | Grid | Ratio | xpdiff, {unit} | Grid, {unit} | Speed-up |"
+            + f" Ratio to bbai | bbai, {unit} |" * has_bbai,
+            "|---|--:|--:|--:|--:|--:|--:|" + "--:|--:|" * has_bbai,
         ]
-        for name, ((ours, grid), (our_time, grid_time)) in rows.items():
+        for name, ((ours, grid, *bbai), (our_time, grid_time, *bbai_time)) in rows.items():
             losses = f"{ours:#.5g} | {grid:#.5g} | {ours / grid:.4f}"
-            lines.append(f"| {name} | {losses} | {our_time:.2f} | {grid_time:.2f} |")
+            times = f"{our_time:.2g} | {grid_time:.2g} | {grid_time / our_time:.1f}"
+            more = f" {ours / bbai[0]:.4f} | {bbai_time[0]:.2g} |" if bbai else ""
+            lines.append(f"| {name} | {losses} | {times} |{more}")
         tables.append("\n".join(lines))
     return "\n\n".join(tables)
 

@@ -380,7 +380,7 @@ def test_your_own_derivatives_see_one_problem_at_a_time():
         (lambda: xd.solve(T.Distance(Batch(np.ones((0, 2))))), "target"),
         (lambda: xd.solve(squares(Batch) + T.Ridge(U), -1.0), "must not be negative"),
         (lambda: xd.solve(squares(Batch) + T.Ridge(U), np.nan), "u is not finite"),
-        (lambda: xd.tune(*logistic(Batch), T.Distance(1.0)), "tune takes no Batch"),
+        (lambda: xd.tune(*logistic(Batch), T.Distance(1.0)), "no part of it can be a Batch"),
     ],
 )
 def test_a_fault_of_the_whole_call_is_refused_by_name(call, message):

@@ -226,7 +226,8 @@ def test_probes_come_within_the_error_that_they_report(kind, name):
         found = xd.hypergradient(problem, u, kind(probes=128), wrt="u")
     assert found.status == "sampled"
     assert abs(found.value["u"] - exact.value["u"]) < found.error < 0.1 * exact.loss / u["u"]
-    assert found.loss == pytest.approx(exact.loss, rel=0.02)
+    # With leverages near one, the loss has a standard deviation of 4% over the seeds.
+    assert found.loss == pytest.approx(exact.loss, rel=0.1 if name == "wide" else 0.02)
 
 
 @on_every_backend("kind", [xd.LeaveOneOut, xd.Evidence], on_jax=[xd.LeaveOneOut])

@@ -14,7 +14,14 @@ import xpdiff as xd
 from tests.backends import ON_STAND_IN
 from xpdiff import Param, solvers, tapes, terms
 from xpdiff.dask import Sharded
-from xpdiff.sklearn import TunedLasso, TunedLogisticRegression, TunedRidge, _table
+from xpdiff.sklearn import (
+    TunedLasso,
+    TunedLogisticRegression,
+    TunedPoissonRegressor,
+    TunedRidge,
+    TunedSparseGroupLasso,
+    _table,
+)
 
 cupy = pytest.importorskip("cupy")
 if not cupy.is_available():
@@ -213,6 +220,7 @@ def test_memory_that_the_pool_has_kept_counts_as_free():
 @FORMS
 @pytest.mark.parametrize("copies_folds", [True, False])
 def test_an_estimator_uploads_its_data_once(copies_folds, form, monkeypatch):
+    monkeypatch.setattr(_table, "_MOST_DENSIFIED", 0)
     if not copies_folds:
         monkeypatch.setattr(_table, "_MOST_COPIED_BYTES", 0)
     rng = np.random.default_rng(1)
@@ -235,10 +243,16 @@ def test_an_estimator_uploads_its_data_once(copies_folds, form, monkeypatch):
         (TunedRidge(cv=GroupKFold(3), n_jobs=2), Y),
         (TunedLasso(cv=GroupKFold(2), tol=0.1), Y),
         (TunedLogisticRegression(cv=GroupKFold(2), tol=0.1), np.digitize(Y, [-1, 1])),
+        (TunedRidge(cv="loo"), Y),
+        (TunedRidge(cv="evidence"), Y),
+        (TunedLogisticRegression(cv="loo"), Y > 0),
+        (TunedPoissonRegressor(cv=GroupKFold(2), tol=0.1), np.round(np.exp(Y / 3))),
+        (TunedSparseGroupLasso(groups=np.arange(8) // 2, cv=GroupKFold(2), tol=0.1), Y),
     ],
-    ids=["ridge", "lasso", "softmax"],
+    ids=["ridge", "lasso", "softmax", "loo", "evidence", "logistic", "poisson", "groups"],
 )
-def test_an_estimator_takes_data_on_a_gpu(model, y, device, form):
+def test_an_estimator_takes_data_on_a_gpu(model, y, device, form, monkeypatch):
+    monkeypatch.setattr(_table, "_MOST_DENSIFIED", 0)
     data = (form(A.astype(np.float32)), y, WEIGHTS, np.arange(120) % 7)
     with cupy.cuda.Device(device):
         moved = [gpu(each) for each in data]

@@ -210,7 +210,7 @@ def test_ctrl_c_is_not_swallowed(monkeypatch):
     tune = xd.tune
     monkeypatch.setattr(_search.xd, "tune", lambda *a, **k: tune(*a, **k, callback=press))
     with pytest.raises(KeyboardInterrupt):
-        TunedRidge().fit(X, Y)
+        TunedElasticNet().fit(X, Y)
 
 
 def test_importing_without_scikit_learn_names_the_extra():

@@ -2,7 +2,15 @@
 
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from xpdiff.sklearn import TunedElasticNet, TunedLasso, TunedLogisticRegression, TunedRidge
+from xpdiff.sklearn import (
+    TunedElasticNet,
+    TunedGroupLasso,
+    TunedLasso,
+    TunedLogisticRegression,
+    TunedPoissonRegressor,
+    TunedRidge,
+    TunedSparseGroupLasso,
+)
 
 # The checks fit hundreds of times and ask for no accuracy, so tuning is kept short.
 QUICK = {"cv": 2, "tol": 0.03}
@@ -12,7 +20,11 @@ QUICK = {"cv": 2, "tol": 0.03}
     [
         TunedLogisticRegression(**QUICK),
         TunedRidge(per="feature", **QUICK),
+        TunedRidge(cv="loo"),
         TunedLasso(**QUICK),
+        TunedGroupLasso(**QUICK),
+        TunedSparseGroupLasso(**QUICK),
+        TunedPoissonRegressor(**QUICK),
         TunedElasticNet(**QUICK),
     ]
 )

@@ -62,6 +62,11 @@ class Bound:
         """Bind at once, so that any fault of the arguments shows."""
         return Bound(Request.take(problem, u, x0, wrt, outer)).checked()
 
+    def keeping(self, kept: dict[int, tuple[object, Equation]]) -> "Bound":
+        """Before it binds: share the constant terms with other runs on the same data."""
+        self.binding = replace(self.binding, kept=kept)
+        return self
+
     def of_same_arrays(self, request: Request) -> "Bound":
         """For a request whose terms only have another form."""
         if request is self.request:
@@ -104,9 +109,8 @@ class Bound:
             common_space([*inputs, home])
         _check_nested(loss, self.binding)
         is_criterion = any(leaf._reads_problem for leaf in loss._leaves())
-        objective = loss._bind(
-            replace(self.binding, problem=self.objective) if is_criterion else self.binding
-        )
+        binding = replace(self.binding, problem=self.objective) if is_criterion else self.binding
+        objective = binding.bind(loss)
         if objective.prox:
             raise InputError(
                 f"An outer loss must be smooth, so it cannot hold {objective.prox.label}."

@@ -163,5 +163,5 @@ def _whitened_rows(model: Model, scale: Array) -> tuple[Array, Map]:
         # The Gram matrix has squared the condition number, and lost the weak directions.
         Q, R = xp.linalg.qr((A.entries() * scale).mT)
         return R.mT, lambda y: y @ Q.mT
-    root = xp.sqrt(xp.maximum(values, space.zeros(()) + space.eps * largest + space.tiny))
+    root = xp.sqrt(xp.maximum(values, space.asarray(space.eps * largest + space.tiny)))
     return vectors * root, lambda y: scale * A.transpose((y / root) @ vectors.mT)

@@ -1,7 +1,7 @@
 """What a term needs to know of its run to become an objective."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from xpdiff._core.arrays import Array, Arrays, Shape, Space
 from xpdiff._core.errors import InputError
@@ -13,6 +13,9 @@ from xpdiff._linalg.operator import Selection
 from xpdiff._problem.coefficient import Coefficient, GroupMap, Product, Varying
 from xpdiff._problem.equation import Equation
 from xpdiff._problem.param import Argument, Param
+
+if TYPE_CHECKING:
+    from xpdiff._problem.term import Term
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Binding:
         factors: The parameters that multiply the term being bound.
         faults: Masks of the problems whose arguments are invalid, where that must not raise.
         problem: The bound problem, while an outer loss is being bound.
+        kept: Where terms that u does not reach stay bound from one run to the next, by their ids.
     """
 
     space: Space
@@ -46,6 +50,7 @@ class Binding:
     factors: tuple[Param, ...] = ()
     faults: list[Array] = field(default_factory=list)
     problem: Equation | None = None
+    kept: dict[int, tuple[object, Equation]] | None = None
 
     @property
     def domain(self) -> Domain:
@@ -55,6 +60,13 @@ class Binding:
     def penalised(self) -> Selection:
         """Picks the part of x that a penalty sees."""
         return Selection(self.space, self.shape, head=self.intercept)
+
+    def bind(self, leaf: "Term") -> Equation:
+        if self.kept is None or not leaf._is_constant:
+            return leaf._bind(self)
+        if id(leaf) not in self.kept:
+            self.kept[id(leaf)] = leaf, leaf._bind(self)
+        return self.kept[id(leaf)][1]
 
     def like_x(self, x: Array) -> Any:
         return self.packing.unpack(self.space.xp, x) if self.packing else x

@@ -107,6 +107,13 @@ class Term(Holder, ABC):
         return not is_ours or any(map(is_operator, inputs))
 
     @property
+    def _is_constant(self) -> bool:
+        """Whether it is a leaf that binds alike at every u."""
+        is_moved = any(isinstance(each, Param) for each in self._arguments())
+        is_leaf = not isinstance(self, Combination)
+        return is_leaf and not (is_moved or self._reads_problem or self._runs_users_code)
+
+    @property
     def _is_traceable(self) -> bool:
         """Whether JAX can trace it, and its attributes say all that it computes."""
         return type(self).__module__.startswith("xpdiff.terms.") and not self._runs_users_code
@@ -207,7 +214,7 @@ class Combination(Term):
 def _bind(leaf: Term, factors: list[Param], binding: Binding) -> Equation:
     if factors and leaf._has_weight:
         return leaf._bind(replace(binding, factors=tuple(factors)))
-    objective = leaf._bind(binding)
+    objective = binding.bind(leaf)
     for factor in factors:
         objective = Scaled(objective, binding.factor(factor, binding.shape))
     return objective

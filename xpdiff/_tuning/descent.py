@@ -49,16 +49,17 @@ class Descent:
         self.is_blocked = False
         self._reach, self._rtol = 1.0, LOOSE_RTOL
 
-    def run(self, current: Trial, sparsifiers: Array) -> Iterator[Trial]:
+    def run(self, current: Trial, sparsifiers: Array, logarithms: Array) -> Iterator[Trial]:
         """Go on from `current`, which is the last entry of `trail`.
 
         `sparsifiers` marks the weights of non-smooth penalties, whose loss has flats and dents.
+        `logarithms` marks all weights, whose loss may be flat for decades.
         """
         while True:
             for trial in self._descend(current):
                 yield (current := trial)
             hopped = self._hop(current, sparsifiers) if sparsifiers.any() else None
-            if hopped is None:
+            if not (hopped := hopped or self._leap(current, logarithms)):
                 return
             current, self._rtol, self._reach = hopped, LOOSE_RTOL, 0.5
             self.trail.clear()
@@ -86,6 +87,23 @@ class Descent:
                 # A rise this large is the hillside, and no dent.
                 if not trial or trial.merit > start.merit + 2e-3 * abs(start.merit):
                     break
+        return None
+
+    def _leap(self, start: Trial, logarithms: Array) -> Trial | None:
+        """Where the loss does not bend upwards, a small slope is no sign of a minimum."""
+        direction, is_scaled = self._direction(start)
+        if is_scaled or self.is_blocked or not (direction := direction * logarithms).any():
+            return None
+        stride, near = _LONGEST_STEP * direction / np.abs(direction).max(), start
+        negligible = self._tol * abs(start.merit)
+        for _ in range(_MOST_TRIALS):
+            theta = np.clip(near.theta + stride, self._lower, self._upper)
+            trial = self._probe(theta, near, LOOSE_RTOL) if (theta != near.theta).any() else None
+            if not trial or trial.merit > start.merit + negligible:
+                return None
+            if trial.merit < start.merit - negligible:
+                return trial
+            near = trial
         return None
 
     def _descend(self, current: Trial) -> Iterator[Trial]:

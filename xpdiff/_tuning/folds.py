@@ -3,19 +3,24 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from xpdiff._accuracy.task import Guess, Status
-from xpdiff._api.asks import OuterLoss
+from xpdiff._api.asks import Hypergradient, OuterLoss
+from xpdiff._api.batch import answer_batch
 from xpdiff._api.bound import Bound
 from xpdiff._api.call import Call
 from xpdiff._api.check import refuse_asymmetry
 from xpdiff._api.options import Options
 from xpdiff._api.request import Names, Request
 from xpdiff._core.arrays import Array, Arrays, to_host
-from xpdiff._core.errors import InputError
+from xpdiff._core.errors import InputError, SolveError
+from xpdiff._core.inputs import Batch
 from xpdiff._core.optional import require
 from xpdiff._sweeps.drive import drive
 from xpdiff.terms import Term
@@ -23,20 +28,32 @@ from xpdiff.terms import Term
 
 @dataclass(frozen=True)
 class Fold:
+    """One fold, or a batch of them."""
+
     problem: Term
     outer: Term
     holdout: Term | None
     options: Options
+    kept: dict[int, Any] = field(default_factory=dict)
+
+    def take(self, u: Any, x0: Any, wrt: Names) -> Bound:
+        request = Request.take(self.problem, u, x0, wrt, self.outer, run=self.options.run)
+        if any(given.is_batched for given in request.u.values()):
+            raise InputError("The folds of tune share u, so no part of it can be a Batch.")
+        return Bound(request)
 
     def bind(self, u: Any, x0: Any, wrt: Names) -> Bound:
-        request = Request.take(self.problem, u, x0, wrt, self.outer, run=self.options.run)
-        bound = Bound(request).checked()
-        if bound.space.batch:
-            raise InputError(
-                "tune takes no Batch. Give it a list of problems, or loop over hypergradient "
-                "yourself."
-            )
-        return bound
+        bound = self.take(u, x0, wrt)
+        return bound if bound.space.batch else bound.checked()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"kept": {}}
+
+
+class _EachHypergradient(Hypergradient):
+    """Near the best u their sum is zero, so it cannot be held to `rtol`."""
+
+    sums = False
 
 
 @dataclass(frozen=True)
@@ -46,6 +63,11 @@ class Warm:
     start: Any
     x: Array = None
     adjoint: Array = None
+    is_batched: bool = False
+
+    @property
+    def restart(self) -> Any:
+        return Batch(self.x) if self.is_batched else self.x
 
 
 @dataclass(frozen=True)
@@ -60,6 +82,11 @@ class Evaluation:
 
 
 Evaluator = Callable[[Any, Sequence[str], list[Warm], float], Evaluation]
+
+
+def check_jobs(n_jobs: object) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a count of processes, or -1 for all, not {n_jobs!r}.")
 
 
 @contextmanager
@@ -81,9 +108,12 @@ def evaluator(folds: list[Fold], n_jobs: int | None) -> Iterator[Evaluator]:
 def _evaluate(u: Any, wrt: Sequence[str], rtol: float, fold: Fold, warm: Warm) -> Evaluation:
     # After a fixed number of steps, the loss depends on the start.
     options, is_fixed = fold.options, fold.options.run.get("steps") is not None
-    bound = fold.bind(u, warm.start if is_fixed or warm.x is None else warm.x, wrt)
+    bound = fold.take(u, warm.start if is_fixed or warm.x is None else warm.restart, wrt)
     if not is_fixed and options.run.get("rtol") is None:
         options = replace(options, run=options.run | {"rtol": rtol})
+    if bound.space.batch:
+        return _evaluate_batch(fold, bound, options, warm)
+    bound = bound.keeping(fold.kept)
     call, outer = Call(bound, options), OuterLoss(bound)
     call.check_callables("reverse")
     with bound.space.active():
@@ -97,6 +127,20 @@ def _evaluate(u: Any, wrt: Sequence[str], rtol: float, fold: Fold, warm: Warm) -
         ends = [Warm(warm.start, bound.like_x(x), best.w)]
         status = _first_trouble([outcome.derivative.status, outcome.solve.status])
         return Evaluation(ends, float(outer.value(x)), gradient, holdout, status)
+
+
+def _evaluate_batch(fold: Fold, bound: Bound, options: Options, warm: Warm) -> Evaluation:
+    found, holdout = answer_batch(bound, _EachHypergradient(), options), math.nan
+    for index, (status, _) in enumerate(found.statuses):
+        if status == "failed":
+            raise SolveError(f"At index {index}: {found.complaints[index]}")
+    if fold.holdout:
+        with bound.space.active():
+            holdout = float(to_host(bound.bind_loss(fold.holdout).at(found.x).value()).sum())
+    gradient = {name: to_host(a)[0].sum(axis=0, dtype=float) for name, a in found.value.items()}
+    status = _first_trouble(status for pair in found.statuses for status in pair)
+    ends = [Warm(warm.start, bound.like_x(found.x), is_batched=True)]
+    return Evaluation(ends, float(np.asarray(found.loss).sum()), gradient, holdout, status)
 
 
 def _first_trouble(statuses: Iterable[Status]) -> Status:

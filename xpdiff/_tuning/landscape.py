@@ -16,6 +16,7 @@ from xpdiff._core.errors import InputError, InputTypeError, SolveError
 from xpdiff._iteration.first_order import FirstOrder
 from xpdiff._problem.equation import Equation
 from xpdiff._problem.param import Param
+from xpdiff._problem.term import Combination
 from xpdiff._tuning.coordinates import Coordinates
 from xpdiff._tuning.descent import LOOSE_RTOL, Trial
 from xpdiff._tuning.folds import Evaluator, Fold, Warm
@@ -28,6 +29,7 @@ class Landscape:
 
     Attributes:
         sparsifiers: 1 for the entries of θ that are logarithms of L1 or GroupL1 weights.
+        logarithms: 1 for all that are logarithms.
     """
 
     def __init__(
@@ -46,18 +48,20 @@ class Landscape:
             arguments += solver._params().values()
         self.params = [a for a in arguments if isinstance(a, Param)]
         start = {name: to_host(bound.binding.u[name]).astype(float) for name in self._names}
-        leaves = folds[0].problem._leaves()
         penalties = [
-            (leaf, leaf._weight.name) for leaf in leaves if isinstance(leaf._weight, Param)
+            (leaf, weight.name)
+            for _, leaf, *factors in Combination((folds[0].problem,))._weighted_leaves
+            for weight in (leaf._weight, *factors)
+            if isinstance(weight, Param)
         ]
-        factors = {factor.name for factor in folds[0].problem._factors()}
         self.coordinates = Coordinates(
             start,
             _params_by_array(bound.binding.skeleton, self.params),
-            {name for _, name in penalties} | factors,
+            {name for _, name in penalties},
         )
         names = {name for leaf, name in penalties if isinstance(leaf, L1 | GroupL1)}
         self.sparsifiers = self.coordinates.log_indicator(names)
+        self.logarithms = self.coordinates.log_indicator(set(self._names))
 
     def bind(self, index: int, u: Any = None, x: Any = None) -> Bound:
         """That fold at `u` and from `x`, or at the start."""
@@ -76,7 +80,7 @@ class Landscape:
             return True
         slack = {"outer": 0.0, "holdout": 0.0}
         for index, fold in enumerate(self.folds):
-            bound = self.bind(index, u, found.warm[index].x)
+            bound = self.bind(index, u, found.warm[index].restart)
             with bound.space.active():
                 for name in slack:
                     if loss := getattr(fold, name):
@@ -101,9 +105,10 @@ class Landscape:
             warn(f"tune starts from an inaccurate solve ({status}). Start from a larger penalty.")
         return trial
 
-    def probe(self, theta: Array, near: Trial, rtol: float) -> Trial | None:
+    def probe(self, theta: Array, near: Trial | None, rtol: float) -> Trial | None:
         try:
-            trial = self._trial(theta, near.evaluation.warm, rtol)
+            warm = near.evaluation.warm if near else [*map(Warm, self._starts)]
+            trial = self._trial(theta, warm, rtol)
         except (SolveError, InputError):
             # An InputError here means that this u, such as an overflow, has left the valid range.
             return None

@@ -79,7 +79,9 @@ class Run:
     def _descend(self, max_steps: int, show: Callable[[Step], None]) -> Status:
         if not self.steps:
             show(self._record(self._first))
-        trials = self._descent.run(self._first, self._landscape.sparsifiers)
+        trials = self._descent.run(
+            self._first, self._landscape.sparsifiers, self._landscape.logarithms
+        )
         while self._since_best() < self._patience:
             if len(self.steps) > max_steps:
                 return "budget spent"

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, TypeAlias
 
 from xpdiff._api.options import Options
@@ -16,7 +15,7 @@ from xpdiff._core.optional import require
 from xpdiff._iteration.solver import Solver
 from xpdiff._store.stored import locate
 from xpdiff._sweeps.job import Exact, Inexact
-from xpdiff._tuning.folds import Fold, evaluator
+from xpdiff._tuning.folds import Fold, check_jobs, evaluator
 from xpdiff._tuning.history import HistoryFile, Log, Step
 from xpdiff._tuning.identity import TuningIdentity
 from xpdiff._tuning.landscape import Landscape
@@ -76,7 +75,7 @@ def tune(
     """Minimise outer(x*(u), u) over u, starting from `u`. Ctrl-C returns the best so far.
 
     Args:
-        problem: A term, or a list with one for each fold.
+        problem: A term, or a list with one for each fold. The problems of a `Batch` are folds too.
         u: The start. Parameters stay within their `Param`'s bounds, and weights stay positive.
         outer: The loss on the solution, or a list with one for each fold.
         wrt: The names of the parameters to tune; all if left out.
@@ -103,8 +102,7 @@ def tune(
     if not isinstance(path, str | os.PathLike | None):
         raise InputTypeError(f"path must be a file's path, not {path!r}.")
     location = None if path is None else locate(path)
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a count of processes, or -1 for all, not {n_jobs!r}.")
+    check_jobs(n_jobs)
     if callback is not None and not callable(callback):
         raise InputTypeError(f"callback must be a function, not {callback!r}.")
     options = Options.take(
@@ -114,7 +112,7 @@ def tune(
         raise InputError(
             "A tape on disk holds one run, and tune makes many. Use tapes.Memory or Checkpoints."
         )
-    folds, tol = _take_folds(problem, outer, holdout, options), take_number("tol", tol, high=1.0)
+    folds, tol = take_folds(problem, outer, holdout, options), take_number("tol", tol, high=1.0)
     shrink = take_number("shrink", shrink, closed=True)
 
     with ExitStack() as stack:
@@ -147,9 +145,7 @@ def tune(
     )
 
 
-def _take_folds(
-    problem: Terms, outer: Terms, holdout: Terms | None, options: Options
-) -> list[Fold]:
+def take_folds(problem: Terms, outer: Terms, holdout: Terms | None, options: Options) -> list[Fold]:
     given = {"problem": problem, "outer": outer} | ({} if holdout is None else {"holdout": holdout})
     lists = {name: list(t) if isinstance(t, list | tuple) else [t] for name, t in given.items()}
     for name, terms in lists.items():

@@ -1,5 +1,7 @@
 """Logistic regression, for two classes or more."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,16 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 import xpdiff as xd
-from xpdiff._core.arrays import Array, Arrays
+from xpdiff._core.arrays import Array
 from xpdiff._core.errors import InputError
+from xpdiff._core.inputs import take_number
+from xpdiff.sklearn._curves.newton import NewtonCurve
+from xpdiff.sklearn._curves.scan import Curve
 from xpdiff.sklearn._gpu import from_gpu
 from xpdiff.sklearn._model import TunedModel
 from xpdiff.sklearn._penalty import Penalty
 from xpdiff.sklearn._search import Search
-from xpdiff.sklearn._table import Table
+from xpdiff.sklearn._table import Split, Table
 from xpdiff.terms import Logistic, Softmax, Term
 
 # A held-out loss below this many nats in all rests on a handful of rows.
@@ -31,7 +36,8 @@ class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc
     """Logistic regression that learns its penalty. With more than two classes it is multinomial.
 
     Args:
-        penalty: "l2", or "l1" for sparse coefficients.
+        penalty: "l2", "l1" for sparse coefficients, or "elasticnet", which learns `l1_ratio_` too.
+        class_weight: "balanced", or a dict from labels to factors on the sample weights.
 
     The other arguments are those of `TunedRidge`.
 
@@ -48,10 +54,12 @@ class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc
         self,
         *,
         penalty: str = "l2",
+        class_weight: Any = None,
         per: Any = "model",
         shrink: float = 3.0,
         cv: Any = 5,
         fit_intercept: bool = True,
+        positive: bool = False,
         tol: float | None = None,
         max_steps: int = 100,
         backend: str = "numpy",
@@ -62,12 +70,14 @@ class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc
             shrink=shrink,
             cv=cv,
             fit_intercept=fit_intercept,
+            positive=positive,
             tol=tol,
             max_steps=max_steps,
             backend=backend,
             n_jobs=n_jobs,
         )
         self.penalty = penalty
+        self.class_weight = class_weight
 
     def decision_function(self, X: Any) -> Array:
         """The log-odds of the second of two classes, or else a score for each class."""
@@ -96,12 +106,29 @@ class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc
 
     @property
     def _norms(self) -> tuple[str, ...]:  # type: ignore[override]
-        if self.penalty not in ("l1", "l2"):
-            raise InputError(f'penalty must be "l1" or "l2", not {self.penalty!r}.')
-        return (self.penalty,)
+        if self.penalty not in ("l1", "l2", "elasticnet"):
+            raise InputError(f'penalty must be "l1", "l2" or "elasticnet", not {self.penalty!r}.')
+        return ("l1", "l2") if self.penalty == "elasticnet" else (self.penalty,)
+
+    def _weigh(self, y: Array, weights: Array) -> Array:
+        check_classification_targets(y)
+        if (given := self.class_weight) is None:
+            return weights
+        labels, codes = np.unique(y, return_inverse=True)
+        if isinstance(given, str) and given == "balanced":
+            totals = np.bincount(codes, weights)
+            shares = np.divide(weights, totals[codes], out=0 * weights, where=weights > 0)
+            return shares * weights.sum() / np.count_nonzero(totals)
+        if not isinstance(given, Mapping):
+            raise InputError(f'class_weight must be "balanced" or a dict, not {given!r:.60}.')
+        known = labels.tolist()
+        # A fold of an outer search may lack a class, so only a likely slip is refused.
+        if (unknown := [k for k in given if k not in known]) and not set(known) <= set(given):
+            raise InputError(f"class_weight has {unknown}, but the labels are {known}.")
+        factors = [take_number("class_weight", given.get(k, 1), closed=True) for k in known]
+        return weights * np.array(factors)[codes]
 
     def _encode(self, y: Array, weights: Array) -> Array:
-        check_classification_targets(y)
         self.classes_ = np.unique(y[weights > 0])
         if len(self.classes_) < 2:
             raise InputError("y has only one class among the rows with a positive weight.")
@@ -121,23 +148,44 @@ class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc
         # A class that the fold never saw has probability zero, whatever the penalty.
         return test[np.isin(table.y[test], seen)]
 
+    def _sees_all(self, table: Table, splits: list[Split]) -> bool:
+        classes = len(self.classes_)
+        return classes == 2 or all(len(np.unique(table.y[train])) == classes for train, _ in splits)
+
+    def _curve(self, search: Search) -> Curve | None:
+        table = search.table
+        is_plain = self.penalty == "l2" and len(self.classes_) == 2 and not self.positive
+        if not (is_plain and NewtonCurve.suits(table, search.splits)):
+            return None
+        curve = search.curve
+        if not isinstance(curve, NewtonCurve):
+            phi = Logistic(np.ones((2, 1)), [0, 1])
+            curve = NewtonCurve(table, search.splits, phi, 2.0 * table.y - 1)
+        curve.doubt = 0.0 if search.is_plain else _DOUBTED_LABELS / table.total
+        return curve
+
     def _tune_shared(self, search: Search, penalty: Penalty) -> xd.Tuned:
         def watch(step: Any) -> None:
             if step.loss < _LEAST_EVIDENCE * search.repeats:
                 raise _NearlySeparableError
 
-        try:
-            return search.run(penalty, callback=watch)
-        except _NearlySeparableError:
-            search.outer = [self._smoothed_loss(search, *split) for split in search.splits]
-        return search.run(penalty)
+        with suppress(_NearlySeparableError):
+            return search.run(penalty, None if search.is_evidence else watch)
+        rows, search.is_plain = np.flatnonzero(search.table.weights), False
+        search.outer = [self._doubted(search, *split, 1.0) for split in search.splits] or [
+            xd.LeaveOneOut() + self._doubted(search, rows, rows, 0.0)
+        ]
+        tuned = search.run(penalty)
+        if isinstance(search.curve, NewtonCurve):
+            search.curve.doubt = 0.0
+        return tuned
 
-    def _smoothed_loss(self, search: Search, train: Array, test: Array) -> Term:
-        """The held-out loss, with each row also counted a little under every other label."""
+    def _doubted(self, search: Search, train: Array, test: Array, own: float) -> Term:
+        """The loss with each row counted a little under every other label, and `own` under its."""
         table, seen = search.table, np.unique(search.table.y[train])
         X, y, weights = table.rows(np.repeat(test, len(seen)))
         labels, doubt = np.tile(seen, len(test)), _DOUBTED_LABELS / table.total / (len(seen) - 1)
-        return search.loss(X, labels, weights * np.where(labels == y, 1.0, doubt))
+        return search.loss(X, labels, weights * np.where(labels == y, own, doubt))
 
     def _residuals(self, table: Table) -> Array:
         one_hot = np.arange(len(self.classes_))[:, None] == table.y
@@ -147,6 +195,5 @@ class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc
     def _nat(self, mean_loss: float) -> float:
         return 1.0
 
-    def _finish(self, coef: Array, intercept: Array, alphas: Arrays, loss: float) -> None:
+    def _finish(self, coef: Array, intercept: Array) -> None:
         self.coef_, self.intercept_ = np.atleast_2d(coef), np.atleast_1d(intercept)
-        self.alpha_, self.cv_loss_ = alphas[self.penalty], loss

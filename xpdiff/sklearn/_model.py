@@ -1,21 +1,27 @@
 """What all the estimators share: folds, two rounds of tuning, and the refit."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.model_selection import check_cv
+from sklearn.utils import get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import xpdiff as xd
 from xpdiff._core.arrays import Array, Arrays
 from xpdiff._core.errors import InputError, InputTypeError
-from xpdiff._core.inputs import take_number
+from xpdiff._core.inputs import check_count, take_number
+from xpdiff._tuning.folds import check_jobs
+from xpdiff._tuning.history import Step
+from xpdiff.sklearn._curves.scan import Curve
 from xpdiff.sklearn._gpu import device_of, from_gpu, is_on_gpu, scores_on_gpu
-from xpdiff.sklearn._penalty import Penalty
-from xpdiff.sklearn._search import Search, Split
-from xpdiff.sklearn._table import Table, take_members, take_weights
+from xpdiff.sklearn._penalty import POWERS, Penalty
+from xpdiff.sklearn._search import Search
+from xpdiff.sklearn._table import Split, Table, take_members, take_weights
 from xpdiff.terms import Term
 
 
@@ -27,8 +33,10 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
             label for each feature.
         shrink: How hard several penalties are pulled together: the precision of a normal prior on
             their logarithms.
-        cv: A number of folds, a splitter, or pairs of training and test indices.
+        cv: A number of folds, a splitter, or pairs of training and test indices. Or "loo" or
+            "evidence", to tune by `LeaveOneOut` or `Evidence` on all rows.
         fit_intercept: Fit an intercept, which is not penalised.
+        positive: Keep the coefficients from being negative.
         tol: Stop when a step gains less than this share of the loss. The default is 1e-6 for one
             L2 penalty, 1e-4 with an L1 penalty, and 1e-3 for one a feature or a group.
         max_steps: The most steps in each round of tuning.
@@ -40,6 +48,10 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
     _norms: tuple[str, ...]
     # Whether the penalty is weighed against the mean loss, as in scikit-learn's lasso, or the sum.
     _takes_mean = False
+    # The units of the coefficients and of the loss, as `_encode` leaves them.
+    _y_scale = _loss_unit = 1.0
+    # The splitter asks for them, if it needs them.
+    __metadata_request__fit: ClassVar = {"groups": False}
 
     def __init__(
         self,
@@ -48,6 +60,7 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         shrink: float = 3.0,
         cv: Any = 5,
         fit_intercept: bool = True,
+        positive: bool = False,
         tol: float | None = None,
         max_steps: int = 100,
         backend: str = "numpy",
@@ -57,45 +70,102 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         self.shrink = shrink
         self.cv = cv
         self.fit_intercept = fit_intercept
+        self.positive = positive
         self.tol = tol
         self.max_steps = max_steps
         self.backend = backend
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Tune the penalty by cross-validation, then fit all rows with it.
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
+        """Tune the penalty, then fit all rows with it.
 
         Args:
             sample_weight: One weight a row, for both the training and the validation loss.
             groups: One label a row, for a `cv` that needs them.
+            params: With scikit-learn's metadata routing on, whatever else `cv` has asked for.
         """
         backend = "cupy" if is_on_gpu(X) and self.backend == "numpy" else self.backend
+        routed = {"groups": groups} | self._route(params)
         with device_of(X):
-            return self._fit(backend, *map(from_gpu, (X, y, sample_weight, groups)))
+            routed = {name: from_gpu(value) for name, value in routed.items()}
+            return self._fit(backend, from_gpu(X), from_gpu(y), from_gpu(sample_weight), routed)
 
-    def _fit(self, backend: str, X: Any, y: Any, sample_weight: Any, groups: Any) -> Self:
-        shrink = take_number("shrink", self.shrink, closed=True)
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise InputTypeError(f"fit_intercept must be a Boolean, not {self.fit_intercept!r}.")
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, ensure_min_samples=2)
-        weights = take_weights(sample_weight, len(y))
+    def get_metadata_routing(self) -> Any:
+        """What scikit-learn's metadata routing passes to this estimator and to its splitter."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        if isinstance(self.cv, str) or not hasattr(self.cv, "split"):
+            return router
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=self.cv, method_mapping=mapping)
+
+    def _route(self, params: dict[str, Any]) -> dict[str, Any]:
+        if params and not get_config()["enable_metadata_routing"]:
+            raise InputTypeError(
+                f"fit takes {sorted(params)} only after set_config(enable_metadata_routing=True)."
+            )
+        return dict(process_routing(self, "fit", **params).splitter.split) if params else {}
+
+    def _check_settings(self) -> None:
+        for name in ("fit_intercept", "positive"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise InputTypeError(f"{name} must be a Boolean, not {value!r}.")
+        take_number("shrink", self.shrink, closed=True)
+        take_number("tol", 0.1 if self.tol is None else self.tol, high=1.0)
+        check_count("max_steps", self.max_steps, 0)
+        check_jobs(self.n_jobs)
+        if not isinstance(self.cv, str):
+            return
+        if self.cv not in ("loo", "evidence"):
+            raise InputError(f'cv must be "loo", "evidence" or folds, not {self.cv!r}.')
+        if "group" in self._norms:
+            raise InputError(f"A group lasso is tuned on folds, so cv cannot be {self.cv!r}.")
+        if self.cv == "evidence" and (self._norms != ("l2",) or self.positive):
+            raise InputError('cv="evidence" takes neither L1 nor positive=True. Use cv="loo".')
+
+    def _fit(self, backend: str, X: Any, y: Any, sample_weight: Any, routed: Any) -> Self:
+        self._check_settings()
+        checks = {"multi_output": get_tags(self).target_tags.multi_output, "ensure_min_samples": 2}
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, **checks)
+        weights = self._weigh(y, take_weights(sample_weight, X.shape[0]))
         members = take_members(from_gpu(self.per), X.shape[1])
-        table = Table(X, self._encode(y, weights), weights, members, self.fit_intercept, backend)
-        search = Search(self, table, self._split(X, y, groups, table))
+        form = {"has_intercept": bool(self.fit_intercept), "takes_mean": self._takes_mean}
+        table = Table(X, self._encode(y, weights), weights, members, **form, backend=backend)
+        if isinstance(self.cv, str):
+            if np.count_nonzero(weights) < 2:
+                raise InputError(f"cv={self.cv!r} needs two rows with a positive weight.")
+            # A constant target has no noise to estimate, and every penalty fits it.
+            search = Search(self, table, [], self.cv == "evidence" and bool(table.y.any()))
+        else:
+            search = Search(self, table, self._split(X, y, routed, table), is_evidence=False)
 
-        penalty = Penalty.shared(self._norms, table, self._pull(table))
-        tuned = self._tune_shared(search, penalty)
+        groups = self._groups(X.shape[1])
+        penalty = Penalty.shared(self._norms, table, self._pulls(table), groups, self.positive)
+        rounds = [tuned := self._tune_shared(search, penalty)]
         if len(table.scales) > 1:
-            strength = shrink * self._nat(tuned.loss / search.held_out) * search.repeats
-            penalty = penalty.split(xd.to_backend(tuned.u, "numpy"), len(table.scales))
-            tuned = search.run(penalty, shrink=strength)
+            nat = 1.0 if search.is_evidence else self._nat(tuned.loss / search.held_out)
+            penalty = penalty.split(tuned.u)
+            rounds.append(tuned := search.run(penalty, shrink=self.shrink * nat * search.repeats))
 
         x = search.refit(penalty, tuned)
         coef = x[: len(members)].T / table.scales[members]
-        intercept = (x[-1] if self.fit_intercept else 0.0) - coef @ table.centre
-        alphas = self._in_given_units(xd.to_backend(tuned.u, "numpy"), table)
-        self._finish(coef, intercept, alphas, search.mean_loss(penalty, tuned))
+        self._finish(coef, (x[-1] if self.fit_intercept else 0.0) - coef @ table.centre)
+        for name, value in self._in_given_units(tuned.u, table).items():
+            setattr(self, f"{name}_", value)
+        self.cv_loss_ = self._loss_unit * search.mean_loss(penalty, tuned)
+        self.history_, self.status_ = self._history(search, rounds), tuned.status
         return self
+
+    def _history(self, search: Search, rounds: list[xd.Tuned]) -> tuple[Step, ...]:
+        unit = 1.0 if search.is_evidence else self._loss_unit / search.held_out
+        steps: list[Step] = []
+        for tuned in rounds:
+            earlier = steps[-1].seconds if steps else 0.0
+            for step in tuned.history:
+                u, slope = self._in_given_units(step.u, search.table), unit * step.gradient_norm
+                steps.append(Step(u, unit * step.loss, step.holdout, slope, earlier + step.seconds))
+        return tuple(steps)
 
     @abstractmethod
     def _encode(self, y: Array, weights: Array) -> Array:
@@ -114,8 +184,23 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         """The change in the loss that is worth 1 in log-likelihood."""
 
     @abstractmethod
-    def _finish(self, coef: Array, intercept: Array, alphas: Arrays, loss: float) -> None:
-        """Set the fitted attributes, undoing `_encode`."""
+    def _finish(self, coef: Array, intercept: Array) -> None:
+        """Set `coef_` and `intercept_`, undoing `_encode`."""
+
+    @abstractmethod
+    def _curve(self, search: Search) -> Curve | None:
+        """For one shared penalty, if the table suits one."""
+
+    def _weigh(self, y: Array, weights: Array) -> Array:
+        return weights
+
+    def _groups(self, features: int) -> Array | None:
+        """Each feature's group, if the penalty has a group norm."""
+        return None
+
+    def _sees_all(self, table: Table, splits: list[Split]) -> bool:
+        """Whether each fold trains on every class."""
+        return True
 
     def _scorable(self, table: Table, train: Array, test: Array) -> Array:
         """The test rows that a model of the training rows can be scored on."""
@@ -124,9 +209,9 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
     def _tune_shared(self, search: Search, penalty: Penalty) -> xd.Tuned:
         return search.run(penalty)
 
-    def _split(self, X: Any, y: Array, groups: Any, table: Table) -> list[Split]:
-        splits, rows = [], np.arange(len(y))
-        for parts in check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups):
+    def _split(self, X: Any, y: Array, routed: Any, table: Table) -> list[Split]:
+        splits, rows = [], np.arange(X.shape[0])
+        for parts in check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, **routed):
             train, test = (rows[part][table.weights[part] > 0] for part in map(from_gpu, parts))
             if not train.size:
                 raise InputError("A fold of cv has no training row with a positive weight.")
@@ -136,14 +221,20 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
             raise InputError("cv holds out no row that has a positive weight and can be scored.")
         return splits
 
-    def _pull(self, table: Table) -> float:
+    def _pulls(self, table: Table) -> Array:
         gradient = (self._residuals(table) * table.weights) @ table.X
-        return max(float(np.abs(gradient).max()), 1e-8 * table.total)
+        return np.abs(np.atleast_2d(gradient)).max(axis=0)
 
     def _in_given_units(self, u: Arrays, table: Table) -> Arrays:
+        """`alpha`, and with two norms `l1_ratio`."""
         unit = 1 / table.total if self._takes_mean else table.weight_unit
         scales = table.scales[0] if np.isscalar(self.per) and self.per == "model" else table.scales
-        return {norm: u[norm] * unit * scales ** {"l1": 1, "l2": 2}[norm] for norm in u}
+        weights = {
+            norm: unit * u[norm] * scales ** POWERS[norm] * self._y_scale ** (2 - POWERS[norm])
+            for norm in u
+        }
+        alpha = sum(weights.values())
+        return {"alpha": alpha} | ({"l1_ratio": weights["l1"] / alpha} if len(u) == 2 else {})
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self, "coef_")

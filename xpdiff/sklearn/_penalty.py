@@ -1,5 +1,6 @@
 """The penalty on a `Table`'s coefficients, and the range in which its weights are sought."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,43 +12,73 @@ from xpdiff.sklearn._table import Table
 
 # Cross-validation would reward many penalties for all falling together, which overfits.
 _DEEPEST_FALL = 5.0
-# Per sample. It picks one of the lasso's solutions where features are collinear.
-_TIE_BREAK = 1e-8
+# Per sample, on columns of spread 1. It picks one of the lasso's solutions if they are collinear.
+TIE_BREAK = 1e-8
+# How each norm's weight scales with its columns.
+POWERS = {"l1": 1, "group": 1, "l2": 2}
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """An L1 norm, a squared L2 norm, or both. Their weights are named "l1" and "l2".
+    """One or two of the norms in `POWERS`, whose weights have those names.
 
     Attributes:
         start: The weights to tune from.
         params: Their bounds.
-        groups: Each feature's index among the weights, if those are one a group.
-        total: The sum of the sample weights.
+        pulls: For each column, the L1 weight from which it alone would stay at zero.
+        groups: Each feature's group in the group norm.
     """
 
+    table: Table
     start: Arrays
     params: dict[str, Param]
+    pulls: Array
     groups: Array | None
-    total: float
+    is_positive: bool
 
     @classmethod
-    def shared(cls, norms: tuple[str, ...], table: Table, pull: float) -> "Penalty":
-        """One weight a norm. `pull` is the L1 weight from which all coefficients are zero."""
-        is_grouped = len(table.scales) > 1 and (table.members != np.arange(table.X.shape[1])).any()
-        if is_grouped and "l1" in norms:
+    def shared(
+        cls, norms: tuple[str, ...], table: Table, pulls: Array, groups: Array, is_positive: bool
+    ) -> "Penalty":
+        """One weight a norm."""
+        if table.is_grouped and "l1" in norms:
             raise InputError('With an L1 penalty, per must be "model" or "feature", not groups.')
-        ranges = {
-            "l1": (1e-8 * pull, 0.1 * pull, 10 * pull),
-            "l2": (1e-8, table.X.shape[1] ** 0.5, 1e8 * table.total),
-        }
-        start = {norm: np.asarray(ranges[norm][1]) for norm in norms}
-        params = {norm: Param(norm, lower=ranges[norm][0], upper=ranges[norm][2]) for norm in norms}
-        return cls(start, params, table.members if is_grouped else None, table.total)
+        pulls = np.maximum(pulls, 1e-8 * table.total * table.spreads)
+        sparse = 1e-8 * pulls.max() * table.narrowest / table.widest, 10 * pulls.max()
+        smooth = 1e-8 * table.narrowest**2, 1e8 * table.total * table.widest**2
+        ranges = {norm: smooth if norm == "l2" else sparse for norm in norms}
+        params = {norm: Param(norm, lower=low, upper=high) for norm, (low, high) in ranges.items()}
+        penalty = cls(table, {}, params, pulls, groups, is_positive)
+        return replace(penalty, start=penalty._suited_to(1.0))
 
-    def split(self, tuned: Arrays, count: int) -> "Penalty":
-        """`count` weights a norm, which start from the tuned shared one."""
-        start = {norm: np.full(count, weight) for norm, weight in tuned.items()}
+    @property
+    def is_shared(self) -> bool:
+        return not any(weight.ndim for weight in self.start.values())
+
+    def _suited_to(self, spread: float) -> Arrays:
+        pull = min(self.pulls.max(), spread * (self.pulls / self.table.spreads).max())
+        smooth = len(self.pulls) ** 0.5 * spread**2
+        weights = {norm: smooth if norm == "l2" else pull / 10 for norm in self.params}
+        return {norm: self._within(norm, weight) for norm, weight in weights.items()}
+
+    def _within(self, norm: str, weight: float) -> Array:
+        return np.asarray(np.clip(weight, self.params[norm].lower, self.params[norm].upper))
+
+    def starts(self) -> list[Arrays]:
+        """One for each decade of the columns' spreads. Between two scales, the loss is flat."""
+        table = self.table
+        high, low = (round(math.log10(each)) for each in (table.widest, table.least_useful))
+        return [self._suited_to(10.0**power) for power in range(high, low - 1, -1)]
+
+    def along_l1(self, start: Arrays) -> list[Arrays]:
+        """A fine sweep of the L1 weight, for a loss that jumps whenever a feature enters."""
+        top, floor = self.pulls.max(), min(start["l1"], self.starts()[-1]["l1"]) / 100
+        weights = np.exp(np.arange(math.log(top), math.log(floor), -0.3))
+        return [start | {"l1": self._within("l1", weight)} for weight in weights]
+
+    def split(self, tuned: Arrays) -> "Penalty":
+        """A weight for each of the table's scales, which starts from the tuned shared one."""
+        start = {norm: np.full(len(self.table.scales), weight) for norm, weight in tuned.items()}
         params = {
             norm: replace(self.params[norm], lower=float(weight) / _DEEPEST_FALL)
             for norm, weight in tuned.items()
@@ -56,10 +87,19 @@ class Penalty:
 
     def default_tol(self) -> float:
         """Where further gains in the cross-validated loss are noise."""
-        if any(weight.ndim for weight in self.start.values()):
+        if not self.is_shared:
             return 1e-3
-        return 1e-4 if "l1" in self.params else 1e-6
+        return 1e-6 if set(self.params) == {"l2"} else 1e-4
 
     def term(self) -> terms.Term:
-        ridge = terms.Ridge(self.params.get("l2", _TIE_BREAK * self.total), groups=self.groups)
-        return ridge + terms.L1(self.params["l1"]) if "l1" in self.params else ridge
+        table, params = self.table, self.params
+        if "l2" in params:
+            members = table.members if table.is_grouped and not self.is_shared else None
+            term: terms.Term = terms.Ridge(params["l2"], groups=members)
+        else:
+            term = terms.Ridge(TIE_BREAK * table.total * table.spreads**2)
+        if "l1" in params:
+            term += terms.L1(params["l1"])
+        if self.groups is not None:
+            term += params["group"] * terms.GroupL1(np.sqrt(np.bincount(self.groups)), self.groups)
+        return term + terms.Box(0.0) if self.is_positive else term

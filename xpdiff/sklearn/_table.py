@@ -1,5 +1,6 @@
 """The training data in units where one start and one set of bounds suit every problem."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,14 @@ from sklearn.utils import check_array
 from sklearn.utils.sparsefuncs import mean_variance_axis
 
 from xpdiff import to_backend
-from xpdiff._core.arrays import Array
+from xpdiff._core.arrays import Array, Space
 from xpdiff._core.errors import InputError
+from xpdiff._core.lazy import lazy
+
+Split = tuple[Array, Array]
 
 _MOST_COPIED_BYTES = 2**28
+_MOST_DENSIFIED = 2**20
 
 
 class Table:
@@ -23,23 +28,40 @@ class Table:
         members: Each feature's index among the penalties.
         scales: Each penalty's divisor, which is the median spread of its features.
         centre: What was subtracted from each feature.
+        spreads: The spread that each feature is left with; 1 for a constant one, which is zeroed.
         weights: The sample weights, in units of `weight_unit`.
         total: Their sum.
         moved: X on `backend`. It is moved once, and the folds are taken there.
+        takes_mean: Whether a fold's penalty follows its size.
     """
 
     def __init__(
-        self, X: Any, y: Array, weights: Array, members: Array, intercept: bool, backend: str
+        self,
+        X: Any,
+        y: Array,
+        weights: Array,
+        members: Array,
+        *,
+        has_intercept: bool,
+        takes_mean: bool,
+        backend: str,
     ) -> None:
-        # Weights count as repeats of a row, unless they make rows count for less than one.
-        self.weight_unit = min(1.0, float(weights[weights > 0].mean()))
+        self.weight_unit = _one_row(weights[weights > 0])
         self.y, self.weights, self.members = y, weights / self.weight_unit, members
         self.total = float(self.weights.sum())
-        mean, spread = moments(X, weights, intercept)
+        self.has_intercept, self.takes_mean = has_intercept, takes_mean
+        if sparse.issparse(X) and math.prod(X.shape) <= _MOST_DENSIFIED:
+            X = X.toarray()
+        mean, spread = moments(X, self.weights, has_intercept)
         self.scales = _medians(spread, members)
-        factors = 1 / self.scales[members]
-        if not isinstance(X, np.ndarray):
-            self.centre = np.zeros_like(mean)
+        factors = (spread > 0) / self.scales[members]
+        self.spreads = np.where(spread > 0, spread * factors, 1.0)
+        self.narrowest, self.widest = float(self.spreads.min()), float(self.spreads.max())
+        if sparse.issparse(X):
+            # Such a column is more than half full, and would be nearly parallel to the intercept.
+            self.centre = np.where(np.abs(mean) > spread, mean, 0.0)
+            if self.centre.any():
+                X = X - sparse.csr_array(np.ones((len(y), 1))) @ sparse.csr_array(self.centre[None])
             self.X: Any = X @ sparse.diags_array(factors)
             # On a GPU, each fold would otherwise sort a copy of its own.
             self.X.sort_indices()
@@ -47,6 +69,42 @@ class Table:
             self.centre, self.X = mean, np.subtract(X, mean, order="C")
             self.X *= factors
         self.backend, self.moved = backend, to_backend(self.X, backend)
+
+    @lazy
+    def space(self) -> Space:
+        return Space.of(self.moved if self.is_dense else to_backend(np.zeros(1), self.backend))
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.X, np.ndarray)
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether there are several penalties, but not one a feature."""
+        return len(self.scales) > 1 and bool((self.members != np.arange(self.X.shape[1])).any())
+
+    @property
+    def least_useful(self) -> float:
+        """The spread of the narrowest columns that can matter. Wide data is fitted before them."""
+        return self.narrowest if self.X.shape[0] > self.X.shape[1] else 1.0
+
+    def share(self, train: Array) -> float:
+        """The factor on a fold's penalty."""
+        return float(self.weights[train].sum()) / self.total if self.takes_mean else 1.0
+
+    def fold_weights(self, splits: list[Split]) -> tuple[Array, Array, Array]:
+        """With a row a fold: the weights in training, those held out, and the `share`."""
+        counts = [[np.bincount(part, minlength=len(self.y)) for part in each] for each in splits]
+        weights = np.reshape(counts, (-1, 2, len(self.y))) * self.weights
+        shares = np.reshape([self.share(train) for train, _ in splits], (-1, 1))
+        return weights[:, 0], weights[:, 1], shares
+
+    def unit_columns(self, more: Array) -> Array:
+        """The columns with a spread of 1, as rows, and then `more` rows."""
+        space = self.space
+        columns = self.moved.mT / space.asarray(self.spreads[:, None])
+        joined = space.xp.concat([columns, space.asarray(more)])
+        return np.ascontiguousarray(joined) if self.backend == "numpy" else joined
 
     def rows(self, index: Array) -> tuple[Any, Array, Array]:
         """X, y and the weights of some rows."""
@@ -75,6 +133,16 @@ def moments(X: Any, weights: Array, intercept: bool) -> tuple[Array, Array]:
     # A constant column's spread is round-off, which scaling would turn into a feature.
     spread = np.sqrt(variance)
     return mean, np.where(spread > 1e-12 * np.abs(mean), spread, 0.0)
+
+
+def _one_row(weights: Array) -> float:
+    """The weight that counts as one row. Weights in small whole ratios count as repeats."""
+    ratios = weights / weights.min()
+    for parts in range(1, 11):
+        counts = parts * ratios
+        if counts.mean() <= 100 and np.abs(counts - counts.round()).max() < 1e-9:
+            return float(weights.min()) / parts
+    return float(weights.mean())
 
 
 def _medians(spread: Array, members: Array) -> Array:
@@ -108,7 +176,11 @@ def take_members(per: Any, features: int) -> Array:
             f'per must be "model", "feature" or a group label for each of the {features} '
             f"features, not {per!r:.60}."
         )
+    return code_labels("per", per)
+
+
+def code_labels(name: str, labels: Any) -> Array:
     try:
-        return np.unique(np.asarray(per), return_inverse=True)[1]
+        return np.unique(np.asarray(labels), return_inverse=True)[1]
     except TypeError as error:
-        raise InputError("per has missing labels, or labels of mixed types.") from error
+        raise InputError(f"{name} has missing labels, or labels of mixed types.") from error
