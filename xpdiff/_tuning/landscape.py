@@ -47,7 +47,8 @@ class Landscape:
         if isinstance(solver := folds[0].options.run.get("solver"), FirstOrder):
             arguments += solver._params().values()
         self.params = [a for a in arguments if isinstance(a, Param)]
-        start = {name: to_host(bound.binding.u[name]).astype(float) for name in self._names}
+        self._given = {n: a[0, ...] if bound.space.batch else a for n, a in bound.binding.u.items()}
+        start = {name: to_host(self._given[name]).astype(float) for name in self._names}
         penalties = [
             (leaf, weight.name)
             for _, leaf, *factors in Combination((folds[0].problem,))._weighted_leaves
@@ -68,7 +69,7 @@ class Landscape:
         u, x = self._u if u is None else u, self._starts[index] if x is None else x
         fold = self.folds[index]
         bound = fold.bind(u, x, self._names)
-        if fold.holdout:
+        if fold.holdout and not bound.space.batch:
             with bound.space.active():
                 bound.bind_loss(fold.holdout)
         return bound
@@ -92,7 +93,7 @@ class Landscape:
         """Host values of the tuned parameters as a whole u, in the user's layout and arrays."""
         bound = self._bound
         return bound.like_u(
-            bound.binding.u | {name: bound.space.asarray(a) for name, a in tuned.items()}
+            self._given | {name: bound.space.asarray(a) for name, a in tuned.items()}
         )
 
     def present_step(self, step: Step) -> Step:

@@ -119,6 +119,8 @@ def tune(
         landscape = Landscape(
             folds, u, x0, wrt, shrink, stack.enter_context(evaluator(folds, n_jobs))
         )
+        if location and any(landscape.bind(k).space.batch for k in range(len(folds))):
+            raise InputError("A history cannot hold a Batch. Give the folds as lists, or no path.")
         file = HistoryFile(location, TuningIdentity(landscape)) if location else None
         log = stack.enter_context(file.claim()) if file else Log()
         run = Run(landscape, log, file, tol, patience if holdout else math.inf)

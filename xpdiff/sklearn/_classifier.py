@@ -148,6 +148,13 @@ class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc
         # A class that the fold never saw has probability zero, whatever the penalty.
         return test[np.isin(table.y[test], seen)]
 
+    @property
+    def _is_redundant(self) -> bool:
+        return len(self.classes_) > 2
+
+    def _channels(self, table: Table) -> int:
+        return len(self.classes_) if self._is_redundant else 1
+
     def _sees_all(self, table: Table, splits: list[Split]) -> bool:
         classes = len(self.classes_)
         return classes == 2 or all(len(np.unique(table.y[train])) == classes for train, _ in splits)
@@ -171,21 +178,20 @@ class TunedLogisticRegression(ClassifierMixin, TunedModel):  # type: ignore[misc
 
         with suppress(_NearlySeparableError):
             return search.run(penalty, None if search.is_evidence else watch)
-        rows, search.is_plain = np.flatnonzero(search.table.weights), False
-        search.outer = [self._doubted(search, *split, 1.0) for split in search.splits] or [
-            xd.LeaveOneOut() + self._doubted(search, rows, rows, 0.0)
-        ]
+        search.is_plain, search.outer = False, [self._doubted(search, *t) for t in search.tests]
         tuned = search.run(penalty)
         if isinstance(search.curve, NewtonCurve):
             search.curve.doubt = 0.0
         return tuned
 
-    def _doubted(self, search: Search, train: Array, test: Array, own: float) -> Term:
-        """The loss with each row counted a little under every other label, and `own` under its."""
+    def _doubted(self, search: Search, train: Array, test: Array, weights: Array) -> Term:
+        """The held-out loss, with each row also counted a little under every other label."""
         table, seen = search.table, np.unique(search.table.y[train])
-        X, y, weights = table.rows(np.repeat(test, len(seen)))
+        X, y, _ = table.rows(np.repeat(test, len(seen)))
         labels, doubt = np.tile(seen, len(test)), _DOUBTED_LABELS / table.total / (len(seen) - 1)
-        return search.loss(X, labels, weights * np.where(labels == y, own, doubt))
+        factors = np.where(labels == y, float(bool(search.splits)), doubt)
+        loss = search.loss(X, labels, np.repeat(weights, len(seen), axis=-1) * factors)
+        return loss if search.splits else xd.LeaveOneOut() + loss
 
     def _residuals(self, table: Table) -> Array:
         one_hot = np.arange(len(self.classes_))[:, None] == table.y

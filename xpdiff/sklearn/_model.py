@@ -198,6 +198,15 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         """Each feature's group, if the penalty has a group norm."""
         return None
 
+    @property
+    def _is_redundant(self) -> bool:
+        """Whether the loss has more coefficients than it can tell apart."""
+        return False
+
+    def _channels(self, table: Table) -> int:
+        """The scores that a row has."""
+        return int(table.y[0].size)
+
     def _sees_all(self, table: Table, splits: list[Split]) -> bool:
         """Whether each fold trains on every class."""
         return True

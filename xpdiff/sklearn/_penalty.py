@@ -91,13 +91,15 @@ class Penalty:
             return 1e-3
         return 1e-6 if set(self.params) == {"l2"} else 1e-4
 
-    def term(self) -> terms.Term:
+    def term(self, is_redundant: bool) -> terms.Term:
+        """`is_redundant` says that only the penalty fixes x, as with a column for every class."""
         table, params = self.table, self.params
+        term: terms.Term = terms.Ridge(TIE_BREAK * table.total * table.spreads**2)
         if "l2" in params:
             members = table.members if table.is_grouped and not self.is_shared else None
-            term: terms.Term = terms.Ridge(params["l2"], groups=members)
-        else:
-            term = terms.Ridge(TIE_BREAK * table.total * table.spreads**2)
+            ridge = terms.Ridge(params["l2"], groups=members)
+            # A weight that suits the narrowest column is round-off beside the widest.
+            term = term + ridge if is_redundant and table.is_graded else ridge
         if "l1" in params:
             term += terms.L1(params["l1"])
         if self.groups is not None:

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 Watch = Callable[[Step], None] | None
 
+_MOST_BATCHED_ENTRIES = 2**19
+
 
 class Search:
     """With no `splits`, the criterion is on all rows. Each u that it returns is on the host.
@@ -50,23 +52,50 @@ class Search:
         return self.loss(self.table.moved, self.table.y, self.table.weights)
 
     @lazy
+    def _sees_all(self) -> bool:
+        return self._model._sees_all(self.table, self.splits)
+
+    @lazy
+    def _batch(self) -> tuple[Array, Array, Array] | None:
+        """The folds as weights on all rows, if they are small enough to gain from one solve."""
+        table, count = self.table, len(self.splits)
+        entries = count * table.X.size * self._model._channels(table)
+        is_small = table.is_dense and count > 1 and entries <= _MOST_BATCHED_ENTRIES
+        is_small &= not (self._model._is_redundant and table.is_graded)
+        is_batched = is_small and self._model.n_jobs in (None, 1) and self._sees_all
+        return table.fold_weights(self.splits) if is_batched else None
+
+    @lazy
     def _training(self) -> list[tuple[Term, float]]:
         table, count = self.table, len(self.splits)
+        if self._batch:
+            return [(self.loss(table.moved, table.y, self._batch[0] / self._batch[2]), 1.0)]
         return [
             (self.loss(*table.training_rows(train, count)), table.share(train))
             for train, _ in self.splits
         ] or [(self._whole, 1.0)]
 
     @lazy
+    def tests(self) -> list[tuple[Array, Array, Array]]:
+        """For each entry of `outer`: the rows trained on, the rows scored, and their weights."""
+        weights, rows = self.table.weights, np.flatnonzero(self.table.weights)
+        if self._batch:
+            return [(rows, rows, self._batch[1][:, rows])]
+        return [(train, test, weights[test]) for train, test in self.splits or [(rows, rows)]]
+
+    @lazy
     def _plain(self) -> list[Term]:
-        return [self.loss(*self.table.rows(test)) for _, test in self.splits] or [xd.LeaveOneOut()]
+        if not self.splits:
+            return [xd.LeaveOneOut()]
+        return [self.loss(*self.table.rows(test)[:2], weights) for _, test, weights in self.tests]
 
     @lazy
     def outer(self) -> list[Term]:
         return [xd.Evidence()] if self.is_evidence else self._plain
 
     def loss(self, X: Any, y: Array, weights: Array) -> Term:
-        term: Term = self._move(self._model._loss(X, y, weights))
+        given = xd.Batch(weights) if weights.ndim == 2 else weights
+        term: Term = self._move(self._model._loss(X, y, given))
         return term
 
     def run(self, penalty: Penalty, watch: Watch = None, **options: Any) -> xd.Tuned:
@@ -77,10 +106,7 @@ class Search:
                 tuned = self._scan(penalty, tol, watch)
         if not tuned:
             self.curve = None
-            tuned = self._descend(penalty, tol, watch, options)
-        if tuned.status == "interrupted":
-            # A pipeline or a grid search must stop too, and not go on with a half-tuned model.
-            raise KeyboardInterrupt
+            tuned = self._search(penalty, tol, watch, options)
         if tuned.status == "budget spent":
             warn(f"The penalty was still moving after max_steps={model.max_steps}. Raise that.")
         return tuned
@@ -95,15 +121,32 @@ class Search:
         steps = tuple(replace(step, u={norm: np.exp(step.u)}) for step in scan.steps)
         return xd.Tuned(steps[-1].u, None, steps[-1].loss, steps, status)
 
-    def _descend(self, penalty: Penalty, tol: float, watch: Watch, options: Any) -> xd.Tuned:
-        problems, start = self._problems(penalty), penalty.start
+    def _search(self, penalty: Penalty, tol: float, watch: Watch, options: Any) -> xd.Tuned:
+        """From the usual start, and from that for another scale of columns if it looks better."""
+        problems, starts = self._problems(penalty), [penalty.start]
         if penalty.is_shared:
-            start = self._best_of(problems, penalty.starts()) or start
-            if "l1" in start and not self.splits:
-                start = self._best_of(problems, penalty.along_l1(start)) or start
+            other = self._best_of(problems, penalty.starts()) or penalty.start
+            if "l1" in other and not self.splits:
+                starts = [self._best_of(problems, penalty.along_l1(other)) or other]
+            elif other != penalty.start:
+                starts.insert(0, other)
+        runs = [self._descend(problems, starts[0], tol, watch, options)]
+        if starts[1:] and math.isfinite(*survey(problems, self._move(starts[1:]), self.outer)):
+            runs.append(self._descend(problems, starts[1], tol, watch, options))
+        if self.is_evidence and runs[1:]:
+            # One normal prior for columns of far different scales is too wrong to compare optima.
+            return min(runs, key=lambda run: self.mean_loss(penalty, run))
+        return min(runs, key=lambda run: run.loss)
+
+    def _descend(
+        self, problems: list[Term], start: Arrays, tol: float, watch: Watch, options: Any
+    ) -> xd.Tuned:
         limits = {"tol": tol, "max_steps": self._model.max_steps, "n_jobs": self._model.n_jobs}
         options = options | limits | ({"callback": watch} if watch else {})
         tuned = xd.tune(problems, self._move(start), self.outer, **options)
+        if tuned.status == "interrupted":
+            # A pipeline or a grid search must stop too, and not go on with a half-tuned model.
+            raise KeyboardInterrupt
         steps = tuple(replace(step, u=xd.to_backend(step.u, "numpy")) for step in tuned.history)
         return replace(tuned, u=steps[-1].u, history=steps)
 
@@ -137,13 +180,18 @@ class Search:
             if self.curve and (x := self.curve.solution(self._best)) is not None:
                 return x
         # A fold that lacks a class has an x of another shape.
-        is_alike = tuned.x and self._model._sees_all(self.table, self.splits)
-        problem, x0 = self._whole + self._move(penalty.term()), tuned.x[0] if is_alike else None
+        x0 = tuned.x[0] if tuned.x and self._sees_all else None
+        x0 = x0[0, ...] if x0 is not None and self._batch else x0
+        problem = self._whole + self._penalty(penalty)
         return xd.to_backend(xd.solve(problem, self._move(tuned.u), x0=x0).x, "numpy")
 
     def _problems(self, penalty: Penalty) -> list[Term]:
-        term = self._move(penalty.term())
+        term = self._penalty(penalty)
         return [loss + (term if share == 1 else share * term) for loss, share in self._training]
+
+    def _penalty(self, penalty: Penalty) -> Term:
+        term: Term = self._move(penalty.term(self._model._is_redundant))
+        return term
 
     def _move(self, obj: Any) -> Any:
         return xd.to_backend(obj, self.table.backend)

@@ -79,6 +79,11 @@ class Table:
         return isinstance(self.X, np.ndarray)
 
     @property
+    def is_graded(self) -> bool:
+        """Whether the spreads differ so much that a Gram matrix blurs the narrow columns."""
+        return self.widest > 100 * self.narrowest
+
+    @property
     def is_grouped(self) -> bool:
         """Whether there are several penalties, but not one a feature."""
         return len(self.scales) > 1 and bool((self.members != np.arange(self.X.shape[1])).any())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xpdiff._core.arrays import Array, to_host
-from xpdiff.sklearn._curves.scan import UnsureError
+from xpdiff.sklearn._curves.scan import Curve, UnsureError
 from xpdiff.sklearn._penalty import TIE_BREAK
 from xpdiff.sklearn._table import Split, Table
 
@@ -94,7 +94,7 @@ class _Piece(NamedTuple):
     pull: Array
 
 
-class LassoCurve:
+class LassoCurve(Curve):
     """Each point meets the conditions for a minimum, to round-off."""
 
     stride = 0.2
@@ -116,7 +116,7 @@ class LassoCurve:
         self._slack = 1e-12 * table.total
         strongest = max(float(np.abs(data.pull / shares).max()), self._slack)
         self.top = math.log(max(float(np.abs(data.pull / self._unit).max()), self._slack))
-        self.floor = math.log(strongest * min(table.least_useful, 1) * (0.01 if is_wide else 1e-4))
+        self.floor = math.log(strongest * min(table.least_useful, 1) * (1e-3 if is_wide else 1e-4))
         self._known = {self.top: self._piece(np.zeros_like(data.pull))}
 
     def _piece(self, signs: Array) -> _Piece:

@@ -7,7 +7,7 @@ import numpy as np
 
 from xpdiff._core.arrays import Array, to_host
 from xpdiff._problem.phi import Phi
-from xpdiff.sklearn._curves.scan import UnsureError
+from xpdiff.sklearn._curves.scan import Curve, UnsureError
 from xpdiff.sklearn._table import Split, Table
 
 # The largest change of a score at which to stop. The step is still taken, which squares it.
@@ -38,8 +38,8 @@ class _Fits:
         curve = self._curve
         slopes, curvature = curve.phi.derivatives(self._space.xp, z, curve.y)
         slopes, curvature = self._weights * slopes, self._weights * curvature()
-        gram = (curve.columns * curvature[:, None, :]) @ curve.columns.mT
-        return _Point(x, z, slopes, curvature, slopes @ curve.columns.mT, gram)
+        root = curve.columns * self._space.xp.sqrt(curvature)[:, None, :]
+        return _Point(x, z, slopes, curvature, slopes @ curve.columns.mT, root @ root.mT)
 
     def fit(self, t: float, reach: float) -> tuple[_Point, Array, Array, Array]:
         """The last point, the inverse Hessian there, and the step from it in x and in z."""
@@ -81,7 +81,7 @@ class _Fits:
         return length
 
 
-class NewtonCurve:
+class NewtonCurve(Curve):
     """With no splits, it is `LeaveOneOut`. `y` is in the coding of `phi`.
 
     Attributes:
@@ -132,6 +132,15 @@ class NewtonCurve:
         if self.doubt:
             losses = losses + self.doubt * self.phi.loss(xp, self._scores[t], -self.y)
         return float(space.xp.sum(self._held_out * losses))
+
+    def reserve(self, t: float) -> float:
+        """What a Newton step with no penalty would gain in training."""
+        space, xp, point = self.space, self.space.xp, self._folds.known[t]
+        shift = xp.linalg.diagonal(point.gram)[:, None, :] / _MOST_CONDITION + space.tiny
+        gram = point.gram + shift * space.eye(len(self.unit))
+        return (
+            space.dot(point.gradient, xp.linalg.solve(gram, point.gradient[..., None])[..., 0]) / 2
+        )
 
     def solution(self, t: float) -> Array | None:
         if not self._whole.known:

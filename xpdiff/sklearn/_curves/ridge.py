@@ -6,10 +6,8 @@ import numpy as np
 
 from xpdiff._core import policy
 from xpdiff._core.arrays import Array, to_host
+from xpdiff.sklearn._curves.scan import Curve
 from xpdiff.sklearn._table import Split, Table
-
-# Beyond this ratio of the columns' spreads, a Gram matrix would blur the small ones.
-_GRADED = 100.0
 
 
 class _Spectrum:
@@ -33,7 +31,7 @@ class _Spectrum:
 
     def _tall(self) -> tuple[Array, Array]:
         table, xp, B = self._table, self._table.space.xp, self._B
-        is_graded = table.widest > _GRADED * table.narrowest
+        is_graded = table.is_graded
         spreads = table.space.asarray(table.spreads if is_graded else np.ones(B.shape[1]))
         values, V = xp.linalg.eigh(B.mT @ B / spreads / spreads[:, None])
         kept = self._significant(values)
@@ -44,7 +42,7 @@ class _Spectrum:
 
     def _wide(self) -> tuple[Array, Array]:
         table, xp, B = self._table, self._table.space.xp, self._B
-        if table.widest > _GRADED:
+        if table.widest > 100:  # Narrow columns do no harm here, as they hardly count.
             V, roots, U = xp.linalg.svd(B.mT, full_matrices=False)
             kept = self._significant(roots)
             return xp.take(V, kept, axis=1), xp.take(U.mT * roots, kept, axis=1)
@@ -71,7 +69,7 @@ class _Spectrum:
         return x.reshape(-1, *table.y.shape[1:])
 
 
-class RidgeCurve:
+class RidgeCurve(Curve):
     """With no splits, each row is left out in turn."""
 
     stride = 1.0

@@ -2,8 +2,8 @@
 
 import math
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class UnsureError(Exception):
     """The curve cannot vouch for its digits here, so the general search must take over."""
 
 
-class Curve(Protocol):
+class Curve(ABC):
     """A function of t, the penalty's logarithm.
 
     Attributes:
@@ -31,8 +31,14 @@ class Curve(Protocol):
     floor: float
     stride: float
 
+    @abstractmethod
     def loss(self, t: float) -> float: ...
 
+    def reserve(self, t: float) -> float:
+        """About the most that smaller penalties can still gain."""
+        return math.inf
+
+    @abstractmethod
     def solution(self, t: float) -> Array | None:
         """The fit to all rows, on the host; None if it may be inaccurate."""
 
@@ -50,7 +56,7 @@ class Scan:
         curve = self._curve
         top = t = min(max(curve.top, lower), upper)
         loss = self._visit(t)
-        while t > max(curve.floor, lower) and loss <= HOPELESS * self.steps[-1].loss:
+        while t > max(curve.floor, lower) and not self._is_past_hope(t):
             t = max(t - curve.stride, lower)
             try:
                 loss = self._visit(t)
@@ -77,6 +83,10 @@ class Scan:
             if self._watch:
                 self._watch(self.steps[-1])
         return loss
+
+    def _is_past_hope(self, t: float) -> bool:
+        loss, least = self._losses[t], self.steps[-1].loss
+        return loss > HOPELESS * least or (loss > least and loss - least > self._curve.reserve(t))
 
     def _extend(self, t: float, stride: float, bound: float) -> None:
         """Go on from an end that is the best so far, until the gains are small and shrinking."""
