@@ -25,6 +25,7 @@ nav:
   - choosing.md
   - accuracy.md
   - tuning.md
+  - criteria.md
   - estimators.md
   - tapes.md
   - layers.md

@@ -159,12 +159,25 @@ def test_a_fold_may_lack_a_class(shares_rows, monkeypatch):
     ],
     ids=["sparse", "pandas", "torch", "parallel"],
 )
-def test_forms_of_data_and_places_to_fit_agree(settings, form):
+def test_forms_of_data_and_places_to_fit_agree(settings, form, monkeypatch):
+    monkeypatch.setattr(_table, "_MOST_DENSIFIED", 0)
     model = TunedLogisticRegression(per=[0, 0, 0, 1, 1, 1], cv=3)
     expected = clone(model).fit(X, LABELS[3]).predict_proba(X)
     with joblib.parallel_config(backend="threading"):
         model.set_params(**settings).fit(form(X), LABELS[3])
     np.testing.assert_allclose(model.predict_proba(form(X)), expected, atol=5e-3)
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [(TunedRidge(), Y), (TunedLasso(), Y), (TunedLogisticRegression(cv="loo"), LABELS[2])],
+)
+def test_one_penalty_on_a_small_table_is_the_same_on_torch(model, y):
+    expected = clone(model).fit(X, y).coef_
+    np.testing.assert_allclose(
+        model.set_params(backend="torch").fit(X, y).coef_, expected, atol=1e-7
+    )
 
 
 def test_groups_reach_the_splitter_through_a_pipeline_that_pickles():
@@ -220,9 +233,20 @@ def test_importing_without_scikit_learn_names_the_extra():
 
 
 def test_the_experiment_runs_and_the_lasso_matches_the_grid(tmp_path, capsys):
-    flags = ["--small", "--splits", "1", "--studies", "feature", "lasso", "--out", str(tmp_path)]
+    flags = [
+        "--small",
+        "--splits",
+        "1",
+        "--studies",
+        "feature",
+        "lasso",
+        "ridge tables",
+        "--out",
+        str(tmp_path),
+    ]
     assert estimators.main(flags) == 0
     assert "| wine |" in capsys.readouterr().out
     arrays = harness.Result.read(tmp_path / "estimators.h5", "estimators").arrays
     ours, grid = arrays["lasso"]["diabetes"][0]
     assert ours == pytest.approx(grid, rel=0.01)
+    assert np.divide(*arrays["ridge tables"]["diabetes"][0]) == pytest.approx(1, abs=0.01)

@@ -85,3 +85,53 @@ def test_options_that_cannot_hold_are_refused(tmp_path):
         xd.tune(PROBLEM, 1.0, OUTER, steps=3, rtol=1e-3)
     with pytest.raises(xd.XpdiffError, match="holds one run"):
         xd.tune(PROBLEM, 1.0, OUTER, mode=xd.Exact(tapes.HDF5(tmp_path / "tape")))
+
+
+@pytest.mark.parametrize("start", [1e-14, 1e14])
+def test_a_flat_stretch_far_from_the_best_penalty_is_crossed(start):
+    _, loss = best(lambda u: np.linalg.solve(A.T @ A + u * np.eye(8), A.T @ Y))
+    assert xd.tune(PROBLEM, start, OUTER).loss == pytest.approx(loss, rel=1e-5)
+
+
+def test_a_factor_on_an_l1_term_comes_down_from_where_x_is_zero():
+    found, expected = (
+        xd.tune(terms.LeastSquares(A, Y) + penalty, 1e4, OUTER)
+        for penalty in (Param("u") * terms.L1(1.0), terms.L1(Param("u")))
+    )
+    assert found.loss == pytest.approx(expected.loss) != Z @ Z / 2
+
+
+HELD = 1.0 * (np.arange(30) % 3 == np.arange(3)[:, None])
+
+
+def test_the_problems_of_a_batch_are_folds():
+    def tune(form, holdout):
+        problem = form(lambda w: terms.LeastSquares(A, Y, w) + terms.Ridge(Param("u")), 1 - HELD)
+        outer, spare = (
+            form(lambda w, d=d: terms.LeastSquares(*d, w), HELD) for d in [(A, Y), (B, Z)]
+        )
+        return xd.tune(problem, np.ones(8), outer, holdout=spare if holdout else None, max_steps=4)
+
+    for holdout in (False, True):
+        listed = tune(lambda make, weights: [*map(make, weights)], holdout)
+        batched = tune(lambda make, weights: make(xd.Batch(weights)), holdout)
+        assert_allclose(batched.u, listed.u, rtol=1e-3)
+        assert_allclose(batched.x, listed.x, atol=1e-4)
+        assert_allclose(batched.history[-1].holdout, listed.history[-1].holdout, rtol=1e-4)
+
+
+def test_a_batch_that_cannot_be_tuned_is_named(tmp_path):
+    problem = terms.LeastSquares(A, Y, xd.Batch(HELD)) + terms.Ridge(Param("u"))
+    with pytest.raises(xd.InputError, match="history cannot hold a Batch"):
+        xd.tune(problem, 1.0, OUTER, path=tmp_path / "run.h5")
+    problem = terms.LeastSquares(A, xd.Batch([Y, np.nan * Y])) + terms.Ridge(Param("u"))
+    with pytest.raises(xd.SolveError, match="At index 1: y"):
+        xd.tune(problem, 1.0, OUTER)
+
+
+def test_a_run_on_a_criterion_resumes_but_not_with_another(tmp_path):
+    run = {"problem": PROBLEM, "u": 1.0, "path": tmp_path / "run.h5"}
+    first = xd.tune(**run, outer=xd.Evidence(), max_steps=1)
+    assert xd.tune(**run, outer=xd.Evidence()).history[1].loss == first.loss
+    with pytest.raises(xd.InputError, match="other data"):
+        xd.tune(**run, outer=xd.LeaveOneOut())

@@ -44,6 +44,8 @@ CALLS: Table = {
     "jacobian": lambda s: xd.jacobian(s.problem, s.u, rtol=s.rtol).value,
     "hypergradient": lambda s: xd.hypergradient(s.problem, s.u, s.outer, rtol=s.rtol).value,
     "hyperhessian": lambda s: xd.hyperhessian(s.problem, s.u, s.outer, rtol=s.rtol).value,
+    "LeaveOneOut": lambda s: xd.hypergradient(s.problem, s.u, xd.LeaveOneOut(), rtol=s.rtol).value,
+    "Evidence": lambda s: xd.hypergradient(s.problem, s.u, xd.Evidence(), rtol=s.rtol).value,
 }
 
 RIDGE = terms.Ridge(1.0)
@@ -62,6 +64,7 @@ TERMS: Table = {
     "LeastSquares": lambda s: (terms.LeastSquares(s.A, U, s.w), s.y),
     "Huber": lambda s: (terms.Huber(s.A, U) + RIDGE, s.y),
     "Poisson": lambda s: (terms.Poisson(s.A, U) + RIDGE, s.counts + 1),
+    "offset": lambda s: (terms.Poisson(s.A, s.counts, offset=U) + RIDGE, s.w),
     "Distance": lambda s: (terms.Distance(U) + s.outer, s.v),
     "Ridge": lambda s: (s.outer + terms.Ridge(U, groups=[0, 1, 1, 0]), s.u[:2]),
     "Quadratic": lambda s: (terms.Distance(s.v) + terms.Quadratic(s.A, U), s.w),
