@@ -274,3 +274,19 @@ def test_importing_without_dask_names_the_extra():
     code = "import sys; sys.modules['distributed'] = None; import xpdiff.dask"
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert 'pip install "xpdiff[dask]"' in ended.stderr
+
+
+SHARES = RNG.dirichlet(np.ones(3), 90)
+
+
+@pytest.mark.parametrize(
+    ("loss", "y", "options"),
+    [
+        (terms.Poisson, np.abs(SCORES).round(), {"offset": np.log(WEIGHTS)}),
+        (terms.Logistic, SHARES[:, 0], {"offset": 0.5, "soft": True}),
+        (terms.Softmax, SHARES, {"offset": SHARES[::-1], "soft": True}),
+    ],
+)
+def test_offsets_and_soft_labels_are_split_with_the_rows(loss, y, options):
+    sharded, local = (xd.jacobian(term + RIDGE, U).value for term in both(loss, A, y, **options))
+    np.testing.assert_allclose(sharded, local, atol=1e-8)

@@ -113,3 +113,9 @@ def test_the_sparse_group_lasso_of_a_distance_has_its_closed_form(solver, is_pos
 def test_bad_input_is_named(make, message):
     with pytest.raises(xd.XpdiffError, match=message):
         xd.solve(make() + RIDGE)
+
+
+def test_one_offset_for_all_classes_moves_nothing():
+    assert_allclose(
+        xd.jvp(T.Softmax(A, COUNTS % 3, offset=U) + RIDGE, 0.3, 1.0).value, 0, atol=1e-12
+    )

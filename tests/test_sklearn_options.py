@@ -1,5 +1,7 @@
 """The estimators' further models and options, against scikit-learn at the same penalty."""
 
+import pickle
+
 import numpy as np
 import pytest
 import sklearn
@@ -160,6 +162,7 @@ def test_metadata_is_routed_to_the_splitter_and_the_weights():
         (TunedGroupLasso(groups=[[0, 1], [2]]), Y, "a label for each of the 12"),
         (TunedPoissonRegressor(), Y - 9, "must not be negative"),
         (TunedPoissonRegressor(), 0 * Y, "zero in every row"),
+        (TunedPoissonRegressor(), np.arange(90) == 3, "trains on no positive count"),
         (TunedLogisticRegression(class_weight="even"), Y > 3, "class_weight must be"),
         (TunedLogisticRegression(class_weight={"yes": 2}), Y > 3, "the labels are"),
         (TunedLogisticRegression(class_weight={True: -2}), Y > 3, "class_weight"),
@@ -174,3 +177,19 @@ def test_bad_input_is_named(model, y, message):
 def test_a_constant_target_and_constant_columns_give_the_mean(cv):
     assert_allclose(TunedRidge(cv=cv).fit(X, 0 * Y + 4).predict(X), 4)
     assert_allclose(TunedRidge(cv=cv).fit(0 * X + 2, Y).predict(X), Y.mean())
+
+
+def test_a_refit_keeps_no_mix_that_it_did_not_learn():
+    model = TunedLogisticRegression(penalty="elasticnet", cv=2, tol=0.1).fit(X, Y > 3)
+    assert not hasattr(model.set_params(penalty="l2").fit(X, Y > 3), "l1_ratio_")
+
+
+def test_a_criterion_warns_that_it_ignores_groups():
+    with pytest.warns(UserWarning, match="GroupKFold"):
+        TunedRidge(cv="loo").fit(X, Y, groups=SITES)
+
+
+def test_a_pickle_from_before_an_argument_existed_can_be_refitted():
+    model = TunedLogisticRegression(cv=3)
+    del model.positive, model.class_weight
+    assert pickle.loads(pickle.dumps(model)).fit(X, Y > 3).score(X, Y > 3) > 0.8

@@ -219,3 +219,32 @@ def test_the_same_for_a_classifier():
     X = np.c_[X[:, 0], X[:, 2], X[:, 2] + 0.001 * X[:, 1]]
     free = LogisticRegression(C=1e12, solver="newton-cholesky").fit(X, y).score(X, y)
     assert TunedLogisticRegression(cv="loo").fit(X, y).score(X, y) > free - 0.01 > 0.85
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize(
+    "model",
+    [TunedRidge(), TunedRidge(cv="loo"), TunedLasso(tol=1e-2), TunedLasso(cv="loo", tol=1e-2)],
+    ids=repr,
+)
+def test_the_search_climbs_over_the_overfit_of_noise_in_large_units(model, is_sparse, monkeypatch):
+    monkeypatch.setattr(_table, "_MOST_DENSIFIED", 0)
+    X, y, _ = table(60, 20, noise=0.3)
+    X[:, 6:] *= 1e3
+    assert clone(model).fit(sparse.csr_array(X) if is_sparse else X, y).score(X, y) > 0.97
+
+
+def test_a_classifier_climbs_over_the_overfit_of_one_skewed_column():
+    rng = np.random.default_rng(21)
+    X = rng.standard_normal((100, 6))
+    y = X[:, 1:].sum(axis=1) + 0.1 * rng.standard_normal(100) > 0
+    X[:, 0] = np.exp(10 + 2 * rng.standard_normal(100))
+    assert TunedLogisticRegression().fit(X, y).score(X, y) > 0.95
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+@pytest.mark.parametrize("per", ["model", "feature"])
+def test_the_unit_of_a_rate_changes_no_poisson_fit(per, unit):
+    X, y, _ = table(60, 20)
+    model, y = TunedPoissonRegressor(per=per), np.round(np.exp(y / 3))
+    assert_allclose(clone(model).fit(X, unit * y).coef_, model.fit(X, y).coef_, atol=1e-3)

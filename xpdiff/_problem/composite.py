@@ -139,7 +139,9 @@ class CompositePoint(Linearisation):
         f, K = self.equation, self.equation.K
         moves = [self._slopes_by(r) * K.over_channels(a.tangent(du)) for r, a in f.moving.items()]
         if f.moving_offset:
-            moves.append(self.curvature.times(f.moving_offset.tangent(du)))
+            # One number for all scores does not have their shape yet.
+            moved = f.moving_offset.tangent(du) + f.space.xp.zeros_like(self.z)
+            moves.append(self.curvature.times(moved))
         if not f.entries:
             return K.transpose(sum(moves[1:], moves[0]))
         dK = f.entries.tangent(du)

@@ -31,7 +31,8 @@ class Sharded(Term):
         y: One target or label a sample, as a Dask, NumPy or CuPy array.
         weights: One weight a sample, likewise.
         client: A `distributed.Client`; the current one if left out.
-        **options: Further arguments of `loss`, such as `intercept=True`.
+        **options: Further arguments of `loss`, such as `intercept=True`. An `offset` is split
+            as y is.
     """
 
     # Its loaders may return operators, and its loss may be the user's.

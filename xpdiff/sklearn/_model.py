@@ -1,5 +1,7 @@
 """What all the estimators share: folds, two rounds of tuning, and the refit."""
 
+import inspect
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -92,6 +94,12 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
             routed = {name: from_gpu(value) for name, value in routed.items()}
             return self._fit(backend, from_gpu(X), from_gpu(y), from_gpu(sample_weight), routed)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from before an argument existed takes its default.
+        arguments = inspect.signature(type(self).__init__).parameters.values()
+        defaults = {each.name: each.default for each in arguments if each.default is not each.empty}
+        super().__setstate__(defaults | state)
+
     def get_metadata_routing(self) -> Any:
         """What scikit-learn's metadata routing passes to this estimator and to its splitter."""
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
@@ -130,9 +138,21 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, **checks)
         weights = self._weigh(y, take_weights(sample_weight, X.shape[0]))
         members = take_members(from_gpu(self.per), X.shape[1])
-        form = {"has_intercept": bool(self.fit_intercept), "takes_mean": self._takes_mean}
-        table = Table(X, self._encode(y, weights), weights, members, **form, backend=backend)
+        targets = self._encode(y, weights)
+        table = Table(
+            X,
+            targets,
+            weights,
+            members,
+            has_intercept=bool(self.fit_intercept),
+            takes_mean=self._takes_mean,
+            curvature=self._curvature(targets, weights),
+            backend=backend,
+        )
         if isinstance(self.cv, str):
+            if routed["groups"] is not None:
+                message = f"cv={self.cv!r} takes the rows as independent, and ignores groups."
+                warnings.warn(f"{message} To hold out whole groups, use GroupKFold.", stacklevel=3)
             if np.count_nonzero(weights) < 2:
                 raise InputError(f"cv={self.cv!r} needs two rows with a positive weight.")
             # A constant target has no noise to estimate, and every penalty fits it.
@@ -151,6 +171,7 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         x = search.refit(penalty, tuned)
         coef = x[: len(members)].T / table.scales[members]
         self._finish(coef, (x[-1] if self.fit_intercept else 0.0) - coef @ table.centre)
+        self.__dict__.pop("l1_ratio_", None)
         for name, value in self._in_given_units(tuned.u, table).items():
             setattr(self, f"{name}_", value)
         self.cv_loss_ = self._loss_unit * search.mean_loss(penalty, tuned)
@@ -190,6 +211,9 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
     @abstractmethod
     def _curve(self, search: Search) -> Curve | None:
         """For one shared penalty, if the table suits one."""
+
+    def _curvature(self, y: Array, weights: Array) -> float:
+        return 1.0
 
     def _weigh(self, y: Array, weights: Array) -> Array:
         return weights

@@ -45,7 +45,8 @@ class Penalty:
             raise InputError('With an L1 penalty, per must be "model" or "feature", not groups.')
         pulls = np.maximum(pulls, 1e-8 * table.total * table.spreads)
         sparse = 1e-8 * pulls.max() * table.narrowest / table.widest, 10 * pulls.max()
-        smooth = 1e-8 * table.narrowest**2, 1e8 * table.total * table.widest**2
+        least, most = min(table.curvature, 1), max(table.curvature, 1)
+        smooth = 1e-8 * least * table.narrowest**2, 1e8 * most * table.total * table.widest**2
         ranges = {norm: smooth if norm == "l2" else sparse for norm in norms}
         params = {norm: Param(norm, lower=low, upper=high) for norm, (low, high) in ranges.items()}
         penalty = cls(table, {}, params, pulls, groups, is_positive)
@@ -57,7 +58,7 @@ class Penalty:
 
     def _suited_to(self, spread: float) -> Arrays:
         pull = min(self.pulls.max(), spread * (self.pulls / self.table.spreads).max())
-        smooth = len(self.pulls) ** 0.5 * spread**2
+        smooth = len(self.pulls) ** 0.5 * spread**2 * self.table.curvature
         weights = {norm: smooth if norm == "l2" else pull / 10 for norm in self.params}
         return {norm: self._within(norm, weight) for norm, weight in weights.items()}
 

@@ -55,6 +55,14 @@ class TunedPoissonRegressor(RegressorMixin, TunedModel):  # type: ignore[misc]
     def _loss(self, X: Any, y: Array, weights: Array) -> Term:
         return _HalfDeviance(X, y, weights, intercept=self.fit_intercept)
 
+    def _curvature(self, y: Array, weights: Array) -> float:
+        return float(np.average(y, weights=weights))
+
+    def _scorable(self, table: Table, train: Array, test: Array) -> Array:
+        if self.fit_intercept and not table.y[train].any():
+            raise InputError("A fold of cv trains on no positive count. Shuffle the folds.")
+        return test
+
     def _residuals(self, table: Table) -> Array:
         return table.y - (table.weights @ table.y / table.total if self.fit_intercept else 1)
 

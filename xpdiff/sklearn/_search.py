@@ -126,8 +126,9 @@ class Search:
         problems, starts = self._problems(penalty), [penalty.start]
         if penalty.is_shared:
             other = self._best_of(problems, penalty.starts()) or penalty.start
+            bottom = penalty.starts()[-1].get("l1")
             if "l1" in other and not self.splits:
-                starts = [self._best_of(problems, penalty.along_l1(other)) or other]
+                starts = [self._best_of(problems, penalty.along_l1(other), bottom) or other]
             elif other != penalty.start:
                 starts.insert(0, other)
         runs = [self._descend(problems, starts[0], tol, watch, options)]
@@ -150,8 +151,10 @@ class Search:
         steps = tuple(replace(step, u=xd.to_backend(step.u, "numpy")) for step in tuned.history)
         return replace(tuned, u=steps[-1].u, history=steps)
 
-    def _best_of(self, problems: list[Term], starts: list[Arrays]) -> Arrays | None:
-        """They go from large penalties to small ones. None if none can be solved."""
+    def _best_of(
+        self, problems: list[Term], starts: list[Arrays], bottom: Array = None
+    ) -> Arrays | None:
+        """None if none can be solved. Below the L1 weight `bottom`, a steep rise ends it."""
         if len(starts) == 1:
             return starts[0]
         best, least = None, math.inf
@@ -160,7 +163,7 @@ class Search:
         ):
             if loss < least:
                 best, least = start, loss
-            elif loss > least + (HOPELESS - 1) * abs(least):
+            elif bottom and start["l1"] < bottom and loss > HOPELESS * least:
                 break
         return best
 

@@ -33,6 +33,7 @@ class Table:
         total: Their sum.
         moved: X on `backend`. It is moved once, and the folds are taken there.
         takes_mean: Whether a fold's penalty follows its size.
+        curvature: The order of a row's second derivative, which is an L2 weight's unit.
     """
 
     def __init__(
@@ -44,12 +45,13 @@ class Table:
         *,
         has_intercept: bool,
         takes_mean: bool,
+        curvature: float,
         backend: str,
     ) -> None:
         self.weight_unit = _one_row(weights[weights > 0])
         self.y, self.weights, self.members = y, weights / self.weight_unit, members
         self.total = float(self.weights.sum())
-        self.has_intercept, self.takes_mean = has_intercept, takes_mean
+        self.has_intercept, self.takes_mean, self.curvature = has_intercept, takes_mean, curvature
         if sparse.issparse(X) and math.prod(X.shape) <= _MOST_DENSIFIED:
             X = X.toarray()
         mean, spread = moments(X, self.weights, has_intercept)
@@ -88,10 +90,17 @@ class Table:
         """Whether there are several penalties, but not one a feature."""
         return len(self.scales) > 1 and bool((self.members != np.arange(self.X.shape[1])).any())
 
-    @property
+    @lazy
     def least_useful(self) -> float:
         """The spread of the narrowest columns that can matter. Wide data is fitted before them."""
-        return self.narrowest if self.X.shape[0] > self.X.shape[1] else 1.0
+        if self.X.shape[0] <= self.X.shape[1]:
+            return 1.0
+        if self.is_dense:
+            return self.narrowest
+        # A column that is narrow only because it is rare has no units of its own.
+        counts = np.bincount(self.X.indices[self.X.data != 0], minlength=len(self.spreads))
+        units = (self.spreads / np.sqrt(np.maximum(counts, 1)))[counts > 0]
+        return max(self.narrowest, float(units.min() / np.median(units))) if units.size else 1.0
 
     def share(self, train: Array) -> float:
         """The factor on a fold's penalty."""

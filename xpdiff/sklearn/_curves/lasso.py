@@ -116,7 +116,8 @@ class LassoCurve(Curve):
         self._slack = 1e-12 * table.total
         strongest = max(float(np.abs(data.pull / shares).max()), self._slack)
         self.top = math.log(max(float(np.abs(data.pull / self._unit).max()), self._slack))
-        self.floor = math.log(strongest * min(table.least_useful, 1) * (1e-3 if is_wide else 1e-4))
+        self.bottom = math.log(strongest * table.least_useful / 30)
+        self.floor = self.bottom - math.log(30 if is_wide else 300)
         self._known = {self.top: self._piece(np.zeros_like(data.pull))}
 
     def _piece(self, signs: Array) -> _Piece:

@@ -110,10 +110,11 @@ class NewtonCurve(Curve):
         self._held_out = space.asarray(held_out if splits else table.weights)
         self._scores: dict[float, Array] = {}
 
-        self.top = math.log(len(table.spreads) * table.widest**2)
+        usual = len(table.spreads) * table.curvature
+        self.top, self.bottom = (math.log(usual * s**2) for s in (table.widest, table.least_useful))
         gram = self._folds.fit(self.top, _SCORED)[0].gram
         values = to_host(xp.linalg.eigvalsh(gram[0, ...]))
-        weakest = values[values > values.max() / _MOST_CONDITION].min(initial=table.total)
+        weakest = values[values > values.max() / _MOST_CONDITION].min(initial=values.max())
         self.floor = math.log(weakest * table.narrowest**2 / 30)
 
     def loss(self, t: float) -> float:

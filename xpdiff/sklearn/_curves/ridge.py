@@ -86,7 +86,7 @@ class RidgeCurve(Curve):
         values = to_host(self._whole.values)
         values = values if values.size else np.ones(1)
         self.top, self.floor = math.log(10 * values.max()), math.log(values.min() / 30)
-        self._folds = []
+        self.bottom, self._folds = self.floor, []
         for train, test in splits:
             fit, (X, y, weights) = _Spectrum(table, *table.rows(train)), table.rows(test)
             root, y = (space.asarray(a.reshape(len(y), -1)) for a in (np.sqrt(weights), y))

@@ -24,10 +24,12 @@ class Curve(ABC):
 
     Attributes:
         top, floor: Outside these, the loss has no flat stretch with a drop beyond it.
+        bottom: Above this, the narrowest columns are yet to count, so a rise may be only a hill.
         stride: So short a step in t that it cannot pass over a dip.
     """
 
     top: float
+    bottom: float
     floor: float
     stride: float
 
@@ -61,7 +63,7 @@ class Scan:
             try:
                 loss = self._visit(t)
             except UnsureError:
-                if loss <= (1 + 1e-3) * self.steps[-1].loss:
+                if t > curve.bottom or loss <= (1 + 1e-3) * self.steps[-1].loss:
                     raise
                 break
         self._extend(top, curve.stride, upper)
@@ -86,6 +88,8 @@ class Scan:
 
     def _is_past_hope(self, t: float) -> bool:
         loss, least = self._losses[t], self.steps[-1].loss
+        if t > self._curve.bottom:
+            return False
         return loss > HOPELESS * least or (loss > least and loss - least > self._curve.reserve(t))
 
     def _extend(self, t: float, stride: float, bound: float) -> None:
