@@ -135,3 +135,10 @@ def test_a_run_on_a_criterion_resumes_but_not_with_another(tmp_path):
     assert xd.tune(**run, outer=xd.Evidence()).history[1].loss == first.loss
     with pytest.raises(xd.InputError, match="other data"):
         xd.tune(**run, outer=xd.LeaveOneOut())
+
+
+def test_single_precision_converges_from_a_start_that_is_already_best():
+    problem = terms.LeastSquares(A.astype("f4"), Y.astype("f4")) + terms.Ridge(Param("u"))
+    u = xd.tune(PROBLEM, 1.0, xd.LeaveOneOut(), tol=1e-10).u
+    for factor in (1, 1.001, 0.997):
+        assert xd.tune(problem, np.float32(factor * u), xd.LeaveOneOut()).status == "converged"
