@@ -57,7 +57,8 @@ class Penalty:
         return not any(weight.ndim for weight in self.start.values())
 
     def _suited_to(self, spread: float) -> Arrays:
-        pull = min(self.pulls.max(), spread * (self.pulls / self.table.spreads).max())
+        # Columns within a factor of 3 of `spread` count as having it.
+        pull = min(self.pulls.max(), 3 * spread * (self.pulls / self.table.spreads).max())
         smooth = len(self.pulls) ** 0.5 * spread**2 * self.table.curvature
         weights = {norm: smooth if norm == "l2" else pull / 10 for norm in self.params}
         return {norm: self._within(norm, weight) for norm, weight in weights.items()}
