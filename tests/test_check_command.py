@@ -80,7 +80,7 @@ def test_a_backend_with_a_slightly_wrong_exp_fails_where_exp_is_used(check, monk
     monkeypatch.setattr(namespace, "exp", lambda z, **options: exp(z * 1.00001, **options))
     status, rows, _ = check("cupy", "terms")
     assert status == 1
-    assert {"Logistic", "Softmax", "Poisson", "Ball"} == with_verdict(rows, "failed")
+    assert {"Logistic", "Softmax", "Poisson", "offset", "Ball"} == with_verdict(rows, "failed")
     assert rows["LeastSquares", "float64"]["verdict"] == "passed"
     assert "terms: Poisson, float64: " in capsys.readouterr().out
 

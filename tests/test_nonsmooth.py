@@ -338,7 +338,10 @@ def test_tune_gets_past_kinks_and_out_of_the_flat_region(start, upper):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: xd.solve(LOSS + terms.GroupL1(1, GROUPS) + terms.Box(0), steps=1), "proximal map"),
+        (
+            lambda: xd.solve(LOSS + terms.GroupL1(1, GROUPS) + terms.Box(-1), steps=1),
+            "proximal map",
+        ),
         (lambda: xd.solve(LOSS + terms.Box(0) + terms.Box(upper=1), steps=1), "proximal map"),
         (lambda: xd.solve(LOSS + terms.Box(1, 0)), "admits no x"),
         (lambda: terms.Box(np.nan), "lower is not finite"),

@@ -80,7 +80,11 @@ CASES = {
         0.5,
         {},
     ),
-    "groups": (lambda c: T.LeastSquares(c(X), c(t)) + T.L1(0.3) + T.GroupL1(U, GROUPS), 2.0, {}),
+    "groups": (
+        lambda c: T.LeastSquares(c(X), c(t)) + T.L1(0.3) + T.Box(-9) + T.GroupL1(U, GROUPS),
+        2.0,
+        {},
+    ),
 }
 
 

@@ -167,9 +167,6 @@ class Descent:
                 t *= 0.3
                 continue
             trial = self._probe(theta, start, self._rtol)
-            if not trial and self._rtol < LOOSE_RTOL:
-                # Single precision may not have so many digits of a small gradient.
-                trial = self._probe(theta, start, LOOSE_RTOL)
             self.is_blocked = trial is None
             if trial and trial.merit <= start.merit + 1e-4 * slope:
                 length = t * float(np.abs(direction).max())

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -72,13 +72,17 @@ class Warm:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Sums over the folds, on the host. `status` is that of the first fold that had trouble."""
+    """Sums over the folds, on the host. `status` is that of the first fold that had trouble.
+
+    `error` is that of the gradient; infinite if there was any trouble but a precision stall.
+    """
 
     warm: list[Warm]
     loss: float
     gradient: Arrays
     holdout: float
     status: Status
+    error: float
 
 
 Evaluator = Callable[[Any, Sequence[str], list[Warm], float], Evaluation]
@@ -125,8 +129,8 @@ def _evaluate(u: Any, wrt: Sequence[str], rtol: float, fold: Fold, warm: Warm) -
             holdout = float(bound.bind_loss(fold.holdout).at(x).value())
         gradient = {name: to_host(part)[0].astype(float) for name, part in best.value.items()}
         ends = [Warm(warm.start, bound.like_x(x), best.w)]
-        status = _first_trouble([outcome.derivative.status, outcome.solve.status])
-        return Evaluation(ends, float(outer.value(x)), gradient, holdout, status)
+        trouble = _trouble([outcome.derivative.status, outcome.solve.status], outcome.error)
+        return Evaluation(ends, float(outer.value(x)), gradient, holdout, *trouble)
 
 
 def _evaluate_batch(fold: Fold, bound: Bound, options: Options, warm: Warm) -> Evaluation:
@@ -138,14 +142,15 @@ def _evaluate_batch(fold: Fold, bound: Bound, options: Options, warm: Warm) -> E
         with bound.space.active():
             holdout = float(to_host(bound.bind_loss(fold.holdout).at(found.x).value()).sum())
     gradient = {name: to_host(a)[0].sum(axis=0, dtype=float) for name, a in found.value.items()}
-    status = _first_trouble(status for pair in found.statuses for status in pair)
+    trouble = _trouble([status for pair in found.statuses for status in pair], found.error)
     ends = [Warm(warm.start, bound.like_x(found.x), is_batched=True)]
-    return Evaluation(ends, float(np.asarray(found.loss).sum()), gradient, holdout, status)
+    return Evaluation(ends, float(np.asarray(found.loss).sum()), gradient, holdout, *trouble)
 
 
-def _first_trouble(statuses: Iterable[Status]) -> Status:
-    fine = ("converged", "kink", "fixed steps")
-    return next((status for status in statuses if status not in fine), "converged")
+def _trouble(statuses: list[Status], error: object) -> tuple[Status, float]:
+    bad = [status for status in statuses if status not in ("converged", "kink", "fixed steps")]
+    is_known = isinstance(error, float) and set(bad) <= {"precision stall"}
+    return bad[0] if bad else "converged", cast(float, error) if is_known else math.inf
 
 
 def _total(evaluations: Iterable[Evaluation]) -> Evaluation:
@@ -155,5 +160,5 @@ def _total(evaluations: Iterable[Evaluation]) -> Evaluation:
         sum(part.loss for part in parts),
         {name: sum(part.gradient[name] for part in parts) for name in parts[0].gradient},
         sum(part.holdout for part in parts),
-        _first_trouble(part.status for part in parts),
+        *_trouble([part.status for part in parts], sum(part.error for part in parts)),
     )

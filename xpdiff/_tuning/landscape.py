@@ -23,6 +23,9 @@ from xpdiff._tuning.folds import Evaluator, Fold, Warm
 from xpdiff._tuning.history import Step
 from xpdiff.terms import L1, GroupL1
 
+# An error in the slope by θ, as a share of the loss.
+_HARMLESS_NOISE = 1e-5
+
 
 class Landscape:
     """The outer loss of all folds, plus the pull of `shrink`.
@@ -120,6 +123,10 @@ class Landscape:
         evaluation = self._evaluate(self.present(u), self._names, warm, rtol)
         if not math.isfinite(evaluation.loss):
             raise SolveError("The outer loss is not finite at this u.")
+        # Near the best u the gradient is round-off, and no solve can give that to `rtol`.
+        noise = self.coordinates.gradient(u, {n: evaluation.error + 0 * u[n] for n in u})
+        if noise.max() <= _HARMLESS_NOISE * abs(evaluation.loss):
+            evaluation = replace(evaluation, status="converged")
         spread = self.coordinates.spread(theta)
         merit = evaluation.loss + 0.5 * self.shrink * float(spread @ spread)
         gradient = self.coordinates.gradient(u, evaluation.gradient) + self.shrink * spread
