@@ -55,7 +55,7 @@ class Proximal(ABC):
         return self
 
     def plus(self, other: "Proximal") -> "Proximal":
-        return other.after(self) or Split([self, other])
+        return self.after(other) or other.after(self) or Split([self, other])
 
     def after(self, first: "Proximal") -> "Proximal | None":
         """Their sum, if its proximal map is this one's applied after that of `first`."""

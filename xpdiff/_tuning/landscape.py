@@ -84,7 +84,7 @@ class Landscape:
             return True
         slack = {"outer": 0.0, "holdout": 0.0}
         for index, fold in enumerate(self.folds):
-            bound = self.bind(index, u, found.warm[index].restart)
+            bound = self.bind(index, u, found.warm[index].x)
             with bound.space.active():
                 for name in slack:
                     if loss := getattr(fold, name):

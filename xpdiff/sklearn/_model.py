@@ -119,7 +119,7 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         for name in ("fit_intercept", "positive"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputTypeError(f"{name} must be a Boolean, not {value!r}.")
-        take_number("shrink", self.shrink, closed=True)
+        take_number("shrink", self._shrink, closed=True)
         take_number("tol", 0.1 if self.tol is None else self.tol, high=1.0)
         check_count("max_steps", self.max_steps, 0)
         check_jobs(self.n_jobs)
@@ -137,7 +137,7 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         checks = {"multi_output": get_tags(self).target_tags.multi_output, "ensure_min_samples": 2}
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, **checks)
         weights = self._weigh(y, take_weights(sample_weight, X.shape[0]))
-        members = take_members(from_gpu(self.per), X.shape[1])
+        members = take_members(from_gpu(self._per), X.shape[1])
         targets = self._encode(y, weights)
         table = Table(
             X,
@@ -166,7 +166,7 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
         if len(table.scales) > 1:
             nat = 1.0 if search.is_evidence else self._nat(tuned.loss / search.held_out)
             penalty = penalty.split(tuned.u)
-            rounds.append(tuned := search.run(penalty, shrink=self.shrink * nat * search.repeats))
+            rounds.append(tuned := search.run(penalty, shrink=self._shrink * nat * search.repeats))
 
         x = search.refit(penalty, tuned)
         coef = x[: len(members)].T / table.scales[members]
@@ -211,6 +211,14 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
     @abstractmethod
     def _curve(self, search: Search) -> Curve | None:
         """For one shared penalty, if the table suits one."""
+
+    @property
+    def _per(self) -> Any:
+        return self.per
+
+    @property
+    def _shrink(self) -> float:
+        return self.shrink
 
     def _curvature(self, y: Array, weights: Array) -> float:
         return 1.0
@@ -261,7 +269,8 @@ class TunedModel(BaseEstimator, ABC):  # type: ignore[misc]
     def _in_given_units(self, u: Arrays, table: Table) -> Arrays:
         """`alpha`, and with two norms `l1_ratio`."""
         unit = 1 / table.total if self._takes_mean else table.weight_unit
-        scales = table.scales[0] if np.isscalar(self.per) and self.per == "model" else table.scales
+        is_one = np.isscalar(self._per) and self._per == "model"
+        scales = table.scales[0] if is_one else table.scales
         weights = {
             norm: unit * u[norm] * scales ** POWERS[norm] * self._y_scale ** (2 - POWERS[norm])
             for norm in u

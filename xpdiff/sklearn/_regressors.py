@@ -112,7 +112,7 @@ class TunedGroupLasso(_Regressor):
     _norms: tuple[str, ...] = ("group",)
     _takes_mean = True
     # Constants here, where the other estimators have arguments.
-    per, shrink = "model", 0.0
+    _per, _shrink = "model", 0.0
 
     def __init__(
         self,

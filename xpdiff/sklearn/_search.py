@@ -125,9 +125,10 @@ class Search:
         """From the usual start, and from that for another scale of columns if it looks better."""
         problems, starts = self._problems(penalty), [penalty.start]
         if penalty.is_shared:
-            other = self._best_of(problems, penalty.starts()) or penalty.start
-            bottom = penalty.starts()[-1].get("l1")
+            by_decade = penalty.starts()
+            other = self._best_of(problems, by_decade) or penalty.start
             if "l1" in other and not self.splits:
+                bottom = by_decade[-1]["l1"]
                 starts = [self._best_of(problems, penalty.along_l1(other), bottom) or other]
             elif other != penalty.start:
                 starts.insert(0, other)

@@ -92,9 +92,6 @@ class _GroupNorm(Proximal):
     def after(self, first: Proximal) -> Proximal | None:
         return _SparseGroups(first, self) if first.is_polyhedral and first.holds_zeros else None
 
-    def plus(self, other: Proximal) -> Proximal:
-        return self.after(other) or super().plus(other)
-
 
 class _SparseGroups(Proximal):
     """With L1 or a sign constraint, the two proximal maps apply one after the other."""
@@ -120,9 +117,6 @@ class _SparseGroups(Proximal):
 
     def after(self, first: Proximal) -> Proximal | None:
         return self._grouped.after(self._entrywise.plus(first)) if first.is_polyhedral else None
-
-    def plus(self, other: Proximal) -> Proximal:
-        return self.after(other) or super().plus(other)
 
     def pieces(self) -> Sequence[Proximal]:
         return [*self._entrywise.pieces(), self._grouped]
